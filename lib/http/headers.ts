@@ -1,0 +1,41 @@
+import type { FastifyReply } from 'fastify'
+
+/** RFC 9110, 5.6.2. */
+export const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/
+export const PRINTABLE = /^[\x20-\x7e]+$/
+
+/** The lines of a response header, however it was set. */
+export function headerLines(reply: FastifyReply, name: string): string[] {
+  const value = reply.getHeader(name)
+  return value === undefined ? [] : Array.isArray(value) ? value : [String(value)]
+}
+
+export function setHeaderLines(reply: FastifyReply, name: string, lines: string[]): void {
+  reply.removeHeader(name)
+  if (lines.length > 0) reply.header(name, lines.length === 1 ? lines[0] : lines)
+}
+
+/** The same test as Fastify's, which also takes a `Response` of another fetch library. */
+export function isResponse(payload: unknown): payload is Response {
+  return typeof payload === 'object' && Object.prototype.toString.call(payload) === '[object Response]'
+}
+
+/**
+ * Fastify applies a returned `Response`'s headers after `onSend`, over the reply's. This moves one of them to the
+ * reply now, where it can be amended, and gives the payload to send.
+ */
+export function takeHeader(reply: FastifyReply, payload: unknown, name: string): unknown {
+  if (!isResponse(payload) || !payload.headers.has(name)) return payload
+  const headers = new Headers(payload.headers)
+  reply.header(name, headers.get(name))
+  headers.delete(name)
+  return new Response(payload.body, { status: payload.status, headers })
+}
+
+/** Keeps a response out of shared caches, and leaves the rest of the app's policy as it is. */
+export function keepPrivate(reply: FastifyReply): void {
+  const directives = headerLines(reply, 'cache-control').flatMap(line => line.match(/(?:"[^"]*"|[^,])+/g) ?? [])
+  // `private="field"` leaves all other fields cacheable (RFC 9111, 5.2.2.7).
+  const kept = directives.map(directive => directive.trim()).filter(d => !/^(public|private|s-maxage)\b/i.test(d))
+  reply.header('cache-control', ['private', ...kept].join(', '))
+}

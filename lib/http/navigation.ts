@@ -1,0 +1,27 @@
+import type { FastifyRequest } from 'fastify'
+
+/**
+ * Gives `next` if it is a path on this site, and `'/'` for anything else, so that a login page is no open redirect.
+ *
+ * @example
+ * return reply.redirect(safeReturnPath(request.query.next), 303)
+ */
+export function safeReturnPath(next: unknown): string {
+  // Browsers read a backslash as a slash, and drop tabs and line breaks: each can hide a leading `//`.
+  if (typeof next !== 'string' || !/^\/(?!\/)[^\\\p{Cc}\p{Cs}]*$/u.test(next)) return '/'
+  // `/.//host` stays here in a browser, but not once a proxy or router has tidied it.
+  if (new URL(next, 'http://localhost').pathname.startsWith('//')) return '/'
+  return next.replace(/[^\x21-\x7e]+/g, encodeURIComponent)
+}
+
+/** Where to send a browser that is navigating, or `undefined` for any other client. */
+export function loginLocation(to: string, request: FastifyRequest): string | undefined {
+  const { 'sec-fetch-mode': mode, accept = '' } = request.headers
+  // Browsers send no Sec-Fetch-Mode over plain HTTP.
+  if (mode === undefined ? !accept.includes('text/html') : mode !== 'navigate') return undefined
+  // A guarded login page would redirect to itself for ever.
+  if (request.originalUrl.split('?')[0] === to.split('?')[0]) return undefined
+  // The way back is a GET, which a form's target may not answer.
+  if (request.method !== 'GET' && request.method !== 'HEAD') return to
+  return `${to}${to.includes('?') ? '&' : '?'}next=${encodeURIComponent(safeReturnPath(request.originalUrl))}`
+}

@@ -1,0 +1,62 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import { AuthState, kState, type Mechanism } from '../lib/auth-state.js'
+import { isPromise } from '../lib/awaitable.js'
+import { errors } from '../lib/errors.js'
+import { preflightGate } from '../lib/guards/preflight.js'
+import { bearerCredentials } from '../lib/http/authorization.js'
+import { addChallenge } from '../lib/http/challenge.js'
+import type { CrossSiteCheck } from '../lib/http/cross-site.js'
+import { isResponse, takeHeader } from '../lib/http/headers.js'
+import type { Awaitable } from '../types/time.js'
+
+/** Makes a plugin that acts on the scope that registers it. */
+export function definePlugin<Options extends object>(
+  name: string,
+  setUp: (app: FastifyInstance, options: Options) => Awaitable<void>,
+): FastifyPluginAsync<Options> {
+  const plugin: FastifyPluginAsync<Options> = async (app, options) => setUp(app, options)
+  return fastifyPlugin(plugin, { name: `fastify-auth-suite/${name}`, fastify: '^5.12.10' })
+}
+
+/** Adds the hooks that every mechanism shares. Those whose credentials a browser attaches pass a cross-site check. */
+export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCrossSite?: CrossSiteCheck): void {
+  if (!app.hasRequestDecorator(kState)) {
+    app.decorateRequest(kState, null)
+    app.decorateRequest('auth', null)
+    app.addHook('preHandler', preflightGate)
+  }
+
+  app.addHook('onRequest', (request, reply, done) => {
+    const state = AuthState.start(request)
+    const crossSite = isCrossSite?.(request) === true
+    // No browser adds a Bearer header by itself, so that request is no forgery, as long as nothing else counts.
+    if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
+      reply.code(403)
+      return done(new errors.CrossSite())
+    }
+    let pending: Awaitable<void> = undefined
+    try {
+      pending = mechanism.authenticate(request, reply, state, crossSite)
+    } catch (cause) {
+      state.fail(cause)
+    }
+    if (!isPromise(pending)) return done()
+    pending.then(
+      () => done(),
+      cause => {
+        state.fail(cause)
+        done()
+      },
+    )
+  })
+
+  const { challenge } = mechanism
+  if (challenge === undefined) return
+  app.addHook('onSend', (request, reply, payload, done) => {
+    if ((isResponse(payload) ? payload.status : reply.statusCode) !== 401) return done()
+    const amended = takeHeader(reply, payload, 'www-authenticate')
+    addChallenge(reply, AuthState.of(request)?.reasons?.get(mechanism) ?? challenge)
+    done(null, amended)
+  })
+}

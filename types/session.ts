@@ -1,0 +1,114 @@
+import type { AuthTypes } from './auth.js'
+import type { CookieAttributes, CsrfOption } from './browser.js'
+import type { SessionStore } from './store.js'
+import type { Clock, Duration } from './time.js'
+
+type Declared<Otherwise> = AuthTypes extends { session: infer Data } ? Data : Otherwise
+
+/** The session's data: the `session` key of `AuthTypes`, or a loose record without one. */
+export type SessionData = Declared<Record<string, unknown>>
+
+/** Names a user. Ids compare as strings, so `7` and `'7'` are the same user. */
+export type UserId = string | number | bigint
+
+interface Settings {
+  /**
+   * Says who is logged in: `undefined`, `null` and `''` are nobody. When its answer changes, the secret is renewed.
+   * Pass `false` for sessions with no login.
+   */
+  identify: ((data: SessionData) => UserId | null | undefined) | false
+  /** Makes a new visitor's object, afresh each time. Stored fields are laid over it. Default `() => ({})`. */
+  create?: (() => Declared<object>) | undefined
+  /** The idle limit. Default `'30m'`. */
+  expiration?: Duration | undefined
+  /** The absolute limit, since the last login. Default `'30d'`, or the session's expiration if that is longer. */
+  maxLifetime?: Duration | undefined
+  /** Default `Path=/; HttpOnly; Secure; SameSite=Lax`, under a random name. With `store`, `name` is required. */
+  cookie?: (CookieAttributes & { name?: string | undefined }) | undefined
+  /** Default `memoryStore()`. */
+  store?: SessionStore | undefined
+  /** How long one call to the store may take. Default `'2s'`. */
+  storeTimeout?: Duration | undefined
+  /** The most bytes of encoded data in one session. Default 65,536. */
+  maxSize?: number | undefined
+  /** The cross-site check. On by default. */
+  csrf?: CsrfOption | undefined
+  /** Replaces the clock, for tests. */
+  now?: Clock | undefined
+}
+
+/** Options of `session`. `create` is required when the data has required fields. */
+export type SessionOptions = Settings &
+  (Partial<SessionData> extends SessionData ? unknown : { create: () => SessionData })
+
+/** `request.session`. A method whose write is dropped, because the session has ended, rejects. */
+export interface Session {
+  /** What gets saved, even when a token has taken `request.auth`. Throws a 503 if the store is unavailable. */
+  readonly data: SessionData
+  /** The public id, as `app.sessions` lists it. It is no credential. */
+  readonly id: string
+  /**
+   * Sets the fields and renews the secret. An anonymous visitor's data stays; another user's does not.
+   *
+   * @example
+   * await request.session.login({ username }, { expiration: '30d' }) // "remember me"
+   */
+  login(fields: Partial<SessionData>, options?: { expiration?: Duration | undefined }): Promise<void>
+  /** Renews the secret, so that copies of the cookie stop working. */
+  regenerate(): Promise<void>
+  /** Ends the session and clears the cookie. `data` becomes a fresh object; a write to that starts a new session. */
+  destroy(): Promise<void>
+  /**
+   * Reads, changes and writes in one atomic step, and gives the callback's result.
+   * The callback is synchronous, and runs again if another request wrote first.
+   *
+   * @example
+   * const visits = await request.session.update(data => ++data.visits)
+   */
+  update<Result>(change: (data: SessionData) => Result): Promise<Result>
+  /** Commits now, rather than when the reply is sent. For hijacked replies, streams and sockets. */
+  save(): Promise<void>
+  /** Reads the store again, keeping unsaved changes. Gives `false` once the session has ended, or if none is stored. */
+  reload(): Promise<boolean>
+}
+
+/** One of a user's live sessions. */
+export interface SessionInfo {
+  /** The public id, as in `request.session.id`. */
+  id: string
+  /** When the user logged in. */
+  startedAt: Date
+  /** When it was last written or renewed. */
+  updatedAt: Date
+  /** When it ends if it stays idle. */
+  expiresAt: Date
+  /** A copy of its data. */
+  data: SessionData
+}
+
+/** `app.sessions`. It sees only the sessions of its own cookie name. */
+export interface Sessions {
+  /** Gives the user's live sessions, the newest login first. */
+  list(user: UserId): Promise<SessionInfo[]>
+  /** Ends that session if it is this user's, and says whether it was. */
+  revoke(user: UserId, id: string): Promise<boolean>
+  /** Ends all the user's sessions but the one whose id is `except`, and counts them. */
+  revokeAll(user: UserId, options?: { except?: string | undefined }): Promise<number>
+  /** Drops expired records now. A timer does so every minute. */
+  clearExpired(): Promise<void>
+}
+
+declare module 'fastify' {
+  interface FastifyRequest {
+    /** The session's controls, in a scope that has the `session` plugin. */
+    readonly session: Session
+  }
+  interface FastifyInstance {
+    /** Lists and ends users' sessions, in a scope that has the `session` plugin. */
+    readonly sessions: Sessions
+  }
+  interface FastifyContextConfig {
+    /** `false` skips the store on this route. `'passive'` does not renew the session, for polling. */
+    session?: boolean | 'passive'
+  }
+}
