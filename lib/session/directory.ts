@@ -1,0 +1,76 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { SessionData, Sessions, UserId } from '../../types/session.js'
+import { errors, unavailable } from '../errors.js'
+import { Options } from '../options.js'
+import { isSessionId } from './credential.js'
+import { openRecord, readSession, type Stored } from './read.js'
+import { endOf } from './record.js'
+import { type Settings, toUser } from './settings.js'
+
+function requireUser(id: UserId): string {
+  const user = toUser(id)
+  if (user === null) throw new errors.InvalidUse('app.sessions needs a user id, as identify gives it')
+  return user
+}
+
+/** `app.sessions`. */
+export function sessionDirectory(settings: Settings, log: FastifyBaseLogger): Sessions {
+  const { store } = settings
+
+  async function sessionsOf(id: UserId): Promise<Stored[]> {
+    const user = requireUser(id)
+    if (store.backend.listByUser === undefined) throw new errors.CannotList()
+    const records = (await store.call(backend => backend.listByUser?.(user))) ?? []
+    return records.flatMap(record => openRecord(settings, record, log) ?? []).filter(each => each.record.user === user)
+  }
+
+  return {
+    async list(user) {
+      const sessions = (await sessionsOf(user)).sort((a, b) => b.record.startedAt - a.record.startedAt)
+      return sessions.map(({ record, draft }) => ({
+        id: record.id,
+        startedAt: new Date(record.startedAt),
+        updatedAt: new Date(record.updatedAt),
+        expiresAt: new Date(endOf(record, settings)),
+        data: draft.data as SessionData,
+      }))
+    },
+
+    async revoke(user, id) {
+      const owner = requireUser(user)
+      if (!isSessionId(id) || (await readSession(settings, id, log))?.record.user !== owner) return false
+      await store.call(backend => backend.destroy(id))
+      return true
+    },
+
+    async revokeAll(user, options = {}) {
+      const except = new Options('revokeAll', options, ['except']).text('except')
+      const doomed = (await sessionsOf(user)).filter(({ record }) => record.id !== except)
+      await Promise.all(doomed.map(async ({ record }) => store.call(backend => backend.destroy(record.id))))
+      return doomed.length
+    },
+
+    // Not under storeTimeout: a large sweep is slow by design.
+    async clearExpired() {
+      try {
+        await store.backend.clear(settings.now())
+      } catch (cause) {
+        throw unavailable(cause)
+      }
+    },
+  }
+}
+
+/** Sweeps every minute, one sweep at a time, without keeping the process alive. Gives the way to stop. */
+export function startSweeping(sessions: Sessions, log: FastifyBaseLogger): () => void {
+  let sweeping = false
+  const timer = setInterval(() => {
+    if (sweeping) return
+    sweeping = true
+    void sessions
+      .clearExpired()
+      .catch((err: unknown) => log.warn({ err }, 'expired sessions could not be swept'))
+      .finally(() => (sweeping = false))
+  }, 60_000).unref()
+  return () => clearInterval(timer)
+}

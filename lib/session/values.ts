@@ -1,0 +1,124 @@
+import { types } from 'node:util'
+import { errors } from '../errors.js'
+
+// How one value is spelt in JSON. What JSON lacks becomes a tag, { "$": "Date", "v": "2030-…" }, and an app's own key
+// that starts with "$" gets a second one, so that no input can pose as a tag.
+
+type Fields = Record<string, unknown>
+
+const DEEPEST = 100
+export const DELETED = { $: 'deleted' }
+
+class Unstorable extends Error {
+  readonly path: string[] = []
+}
+
+/** Assignment to `__proto__` would change the prototype. */
+export function setField(target: object, key: string, value: unknown): void {
+  if (key !== '__proto__') (target as Fields)[key] = value
+  else Object.defineProperty(target, key, { value, enumerable: true, writable: true, configurable: true })
+}
+
+export const escapeKey = (key: string): string => (key.startsWith('$') ? `$${key}` : key)
+export const unescapeKey = (key: string): string => (key.startsWith('$') ? key.slice(1) : key)
+export const isDeleted = (json: unknown): boolean => (json as Fields | null)?.$ === DELETED.$
+
+function childToJson(value: unknown, key: string | number, depth: number): unknown {
+  try {
+    return toJson(value, depth + 1)
+  } catch (error) {
+    if (error instanceof Unstorable) error.path.unshift(String(key))
+    throw error
+  }
+}
+
+// These two copy only when something inside needs a tag, so plain data goes to JSON.stringify as it is.
+function listToJson(list: readonly unknown[], depth: number): readonly unknown[] {
+  let copy: unknown[] | undefined
+  for (let index = 0; index < list.length; index++) {
+    const json = childToJson(list[index], index, depth)
+    if (json !== list[index]) (copy ??= [...list])[index] = json
+  }
+  return copy ?? list
+}
+
+function objectToJson(fields: Fields, depth: number): Fields {
+  const keys = Object.keys(fields)
+  let copy: Fields | undefined
+  for (const key of keys) {
+    const value = fields[key]
+    const json = childToJson(value, key, depth)
+    if (copy === undefined && (json !== value || key.startsWith('$'))) {
+      copy = {}
+      for (const earlier of keys.slice(0, keys.indexOf(key))) setField(copy, earlier, fields[earlier])
+    }
+    if (copy !== undefined) setField(copy, escapeKey(key), json)
+  }
+  return copy ?? fields
+}
+
+function toJson(value: unknown, depth: number): unknown {
+  if (typeof value === 'string' || typeof value === 'boolean' || value === null) return value
+  if (typeof value === 'number') {
+    if (!Number.isFinite(value)) throw new Unstorable(String(value))
+    return Object.is(value, -0) ? { $: '-0' } : value
+  }
+  if (value === undefined) return { $: 'undefined' }
+  if (typeof value === 'bigint') return { $: 'BigInt', v: String(value) }
+  if (typeof value !== 'object') throw new Unstorable(`a ${typeof value}`)
+  if (depth > DEEPEST) throw new Unstorable('circular, or nested too deeply')
+  if (Array.isArray(value)) return listToJson(value, depth)
+
+  // Fastify's parsed queries and forms have an empty prototype of their own.
+  const prototype: unknown = Object.getPrototypeOf(value)
+  if (prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null) {
+    return objectToJson(value as Fields, depth)
+  }
+  // By name, since a subclass would come back as its parent.
+  const kind = value.constructor.name
+  if (types.isDate(value)) {
+    if (Number.isNaN(value.getTime())) throw new Unstorable('an invalid Date')
+    return { $: 'Date', v: value.toISOString() }
+  }
+  if ((kind === 'Map' && types.isMap(value)) || (kind === 'Set' && types.isSet(value))) {
+    return { $: kind, v: listToJson([...value], depth) }
+  }
+  if ((kind === 'Buffer' || kind === 'Uint8Array') && types.isUint8Array(value)) {
+    return { $: kind, v: Buffer.from(value).toString('base64') }
+  }
+  throw new Unstorable(`an instance of ${kind}`)
+}
+
+/** Spells the own fields of a session's object, whatever its class. */
+export function fieldsToJson(data: object): Fields {
+  // A copy leaves the class behind, and any toJSON method with it.
+  const fields = Object.getPrototypeOf(data) === Object.prototype ? (data as Fields) : { ...data }
+  try {
+    return objectToJson(fields, 0)
+  } catch (error) {
+    if (!(error instanceof Unstorable)) throw error
+    throw new errors.UnstorableValue(error.path.slice(0, 6).join('.'), error.message)
+  }
+}
+
+const REVIVERS = new Map<unknown, (v: never) => unknown>([
+  ['undefined', () => undefined],
+  ['-0', () => -0],
+  ['BigInt', (v: string) => BigInt(v)],
+  ['Date', (v: string) => new Date(v)],
+  ['Map', (v: [unknown, unknown][]) => new Map(v)],
+  ['Set', (v: unknown[]) => new Set(v)],
+  ['Buffer', (v: string) => Buffer.from(v, 'base64')],
+  ['Uint8Array', (v: string) => new Uint8Array(Buffer.from(v, 'base64'))],
+])
+
+export function fromJson(json: unknown): unknown {
+  if (typeof json !== 'object' || json === null) return json
+  if (Array.isArray(json)) return json.map(fromJson)
+  if ('$' in json) {
+    const revive = REVIVERS.get(json.$)
+    if (revive === undefined) throw new TypeError('unknown tag')
+    return revive(fromJson((json as Fields).v) as never)
+  }
+  return Object.fromEntries(Object.entries(json).map(([key, value]) => [unescapeKey(key), fromJson(value)]))
+}

@@ -1,0 +1,54 @@
+import type { SessionRecord, SessionStore, SimpleBackend } from '../../types/store.js'
+import { KeyedQueue } from '../keyed-queue.js'
+import { Options } from '../options.js'
+
+const kFirstData = Symbol('fastify-auth-suite.firstData')
+type Seeding = SessionStore & { [kFirstData]?: (id: string) => unknown }
+
+/** Runs a simple backend's `create`, which the session needs ahead of its first record. */
+export function firstData(store: Seeding, id: string): unknown {
+  return store[kFirstData]?.(id)
+}
+
+function ended(record: SessionRecord): SessionRecord {
+  const blank = { user: null, secretHash: '', retiredHashes: '', data: '{}', expiresAt: 0 }
+  return { ...record, ...blank, version: record.version + 1 }
+}
+
+/**
+ * Makes a store from a backend that has no compare-and-swap. It keeps every promise within one process. Across
+ * several, a write can be lost, or can bring back a session that was ended at that very moment.
+ *
+ * @example
+ * simpleStore({ load: id => kv.get(id), save: (id, record) => kv.set(id, record), clear: now => kv.prune(now) })
+ */
+export function simpleStore(backend: SimpleBackend): SessionStore {
+  const options = new Options('simpleStore', { backend }, ['backend'])
+  options.implementing('backend', ['load', 'save', 'clear'], 'an object')
+  const turns = new KeyedQueue()
+
+  async function load(id: string): Promise<SessionRecord | undefined> {
+    const record = (await backend.load(id)) ?? undefined
+    return record?.secretHash === '' ? undefined : record
+  }
+
+  const store: Seeding = {
+    [kFirstData]: id => backend.create?.(id),
+    load,
+    create: async record => void (await backend.save(record.id, record)),
+    save: (record, expectedVersion) =>
+      turns.run(record.id, async () => {
+        if ((await load(record.id))?.version !== expectedVersion) return false
+        await backend.save(record.id, record)
+        return true
+      }),
+    destroy: id =>
+      turns.run(id, async () => {
+        if (backend.destroy !== undefined) return void (await backend.destroy(id))
+        const record = await load(id)
+        if (record !== undefined) await backend.save(id, ended(record))
+      }),
+    clear: async now => void (await backend.clear(now)),
+  }
+  return store
+}
