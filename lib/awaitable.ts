@@ -1,4 +1,5 @@
 import type { Awaitable } from '../types/time.js'
+import { asError } from './errors.js'
 
 export function isPromise<Value>(value: Awaitable<Value>): value is PromiseLike<Value> {
   return typeof (value as Partial<PromiseLike<Value>> | null | undefined)?.then === 'function'
@@ -24,9 +25,9 @@ export function within<Value>(ms: number, what: string, value: Awaitable<Value>)
         clearTimeout(timer)
         resolve(answer)
       },
-      (error: Error) => {
+      (error: unknown) => {
         clearTimeout(timer)
-        reject(error)
+        reject(asError(error))
       },
     )
   })

@@ -5,63 +5,65 @@ const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000,
 // A longer delay overflows setTimeout, which then fires at once.
 const LONGEST_TIMER = 2 ** 31 - 1
 
+type Name<Given> = keyof Given & string
+
 export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }
 
 /** Reads one options object, and words every complaint about it. Values are never echoed: they may be secrets. */
-export class Options<Given extends object, Name extends keyof Given & string = keyof Given & string> {
+export class Options<Given extends object> {
   readonly given: Given
   readonly #owner: string
   readonly #path: string
 
-  constructor(owner: string, given: Given, known: readonly NoInfer<Name>[], path = '') {
+  constructor(owner: string, given: Given, known: readonly NoInfer<Name<Given>>[], path = '') {
     this.given = given
     this.#owner = owner
     this.#path = path
     const names = known.join(', ')
     if (!isObject(given)) throw new errors.InvalidOption(owner, path || 'options', `must be an object of: ${names}`)
-    for (const name of Object.keys(given) as Name[]) {
+    for (const name of Object.keys(given) as Name<Given>[]) {
       if (!known.includes(name)) this.fail(name, `is unknown. The options are: ${names}`)
     }
   }
 
-  fail(name: Name, fix: string): never {
+  fail(name: Name<Given>, fix: string): never {
     throw new errors.InvalidOption(this.#owner, this.#path === '' ? name : `${this.#path}.${name}`, fix)
   }
 
-  nested<Inner extends object>(name: Name, given: Inner, known: readonly (keyof Inner & string)[]): Options<Inner> {
+  nested<Inner extends object>(name: Name<Given>, given: Inner, known: readonly Name<Inner>[]): Options<Inner> {
     return new Options(this.#owner, given, known, name)
   }
 
-  #optional<Key extends Name>(name: Key, valid: (value: unknown) => boolean, fix: string): Given[Key] {
+  #optional<Key extends Name<Given>>(name: Key, valid: (value: unknown) => boolean, fix: string): Given[Key] {
     const value = this.given[name]
     if (value !== undefined && !valid(value)) this.fail(name, fix)
     return value
   }
 
-  callback<Key extends Name>(name: Key): Given[Key] {
+  callback<Key extends Name<Given>>(name: Key): Given[Key] {
     return this.#optional(name, value => typeof value === 'function', 'must be a function')
   }
 
-  requiredCallback<Key extends Name>(name: Key, shape: string): NonNullable<Given[Key]> {
+  requiredCallback<Key extends Name<Given>>(name: Key, shape: string): NonNullable<Given[Key]> {
     return this.callback(name) ?? this.fail(name, `is required: pass ${shape}`)
   }
 
-  flag<Key extends Name>(name: Key): Given[Key] {
+  flag<Key extends Name<Given>>(name: Key): Given[Key] {
     return this.#optional(name, value => typeof value === 'boolean', 'must be true or false')
   }
 
-  count<Key extends Name>(name: Key): Given[Key] {
+  count<Key extends Name<Given>>(name: Key): Given[Key] {
     return this.#optional(name, n => Number.isSafeInteger(n) && Number(n) > 0, 'must be a whole number above 0')
   }
 
-  text<Key extends Name>(name: Key, pattern = /./s, what = 'a string that is not empty'): Given[Key] {
+  text<Key extends Name<Given>>(name: Key, pattern = /./s, what = 'a string that is not empty'): Given[Key] {
     return this.#optional(name, value => typeof value === 'string' && pattern.test(value), `must be ${what}`)
   }
 
   /** One string or several, as a list. */
-  texts(name: Name): string[] | undefined {
+  texts(name: Name<Given>): string[] | undefined {
     const value: unknown = this.given[name]
     if (value === undefined) return undefined
     const list: unknown[] = [value].flat()
@@ -70,16 +72,16 @@ export class Options<Given extends object, Name extends keyof Given & string = k
   }
 
   /** An object of the app's, such as a client, known by its methods. */
-  implementing<Key extends Name>(name: Key, methods: readonly string[], what: string): NonNullable<Given[Key]> {
+  implementing<Key extends Name<Given>>(name: Key, methods: readonly string[], what: string): NonNullable<Given[Key]> {
     const fix = `must be ${what}, with the methods ${methods.join(', ')}`
     const valid = (value: unknown) => isObject(value) && methods.every(method => typeof value[method] === 'function')
     return this.#optional(name, valid, fix) ?? this.fail(name, fix)
   }
 
   /** In milliseconds. */
-  duration(name: Name, fallback: Duration, least?: number): number
-  duration(name: Name): number | undefined
-  duration(name: Name, fallback?: Duration, least = 1): number | undefined {
+  duration(name: Name<Given>, fallback: Duration, least?: number): number
+  duration(name: Name<Given>): number | undefined
+  duration(name: Name<Given>, fallback?: Duration, least = 1): number | undefined {
     const value: unknown = this.given[name] === undefined ? fallback : this.given[name]
     if (value === undefined) return undefined
     const [, amount, unit = ''] = (typeof value === 'string' && /^(\d+(?:\.\d+)?)(ms|s|m|h|d)$/.exec(value)) || []
@@ -88,12 +90,12 @@ export class Options<Given extends object, Name extends keyof Given & string = k
     return this.fail(name, "must be a positive duration with a unit (ms, s, m, h or d), such as '15m', up to 100 years")
   }
 
-  timeout(name: Name, fallback: Duration): number {
+  timeout(name: Name<Given>, fallback: Duration): number {
     const ms = this.duration(name, fallback)
     return ms <= LONGEST_TIMER ? ms : this.fail(name, "must be '24d' or less")
   }
 
-  clock(name: Name): Clock {
+  clock(name: Name<Given>): Clock {
     const now = this.callback(name) as Clock | undefined
     // Looked up on each call, so that a test runner's fake Date counts.
     if (now === undefined) return () => Date.now()

@@ -8,6 +8,7 @@ import { bearerCredentials } from '../lib/http/authorization.js'
 import { addChallenge } from '../lib/http/challenge.js'
 import type { CrossSiteCheck } from '../lib/http/cross-site.js'
 import { isResponse, takeHeader } from '../lib/http/headers.js'
+import { prepareRefusal } from '../lib/http/refuse.js'
 import type { Awaitable } from '../types/time.js'
 
 /** Makes a plugin that acts on the scope that registers it. */
@@ -32,7 +33,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     const crossSite = isCrossSite?.(request) === true
     // No browser adds a Bearer header by itself, so that request is no forgery, as long as nothing else counts.
     if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
-      reply.code(403)
+      prepareRefusal(reply, 403)
       return done(new errors.CrossSite())
     }
     let pending: Awaitable<void> = undefined
@@ -44,7 +45,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     if (!isPromise(pending)) return done()
     pending.then(
       () => done(),
-      cause => {
+      (cause: unknown) => {
         state.fail(cause)
         done()
       },

@@ -38,8 +38,8 @@ interface Settings {
 }
 
 /** Options of `session`. `create` is required when the data has required fields. */
-export type SessionOptions = Settings &
-  (Partial<SessionData> extends SessionData ? unknown : { create: () => SessionData })
+export type SessionOptions =
+  Partial<SessionData> extends SessionData ? Settings : Settings & { create: () => SessionData }
 
 /** `request.session`. A method whose write is dropped, because the session has ended, rejects. */
 export interface Session {

@@ -4,6 +4,7 @@ import { isPromise } from '../awaitable.js'
 import { asError, errors } from '../errors.js'
 import { addChallenge } from '../http/challenge.js'
 import { loginLocation } from '../http/navigation.js'
+import { prepareRefusal } from '../http/refuse.js'
 import { type Check, firstToPass, type Refusal, UNAUTHORIZED } from './check.js'
 import { mayDeferRefusal } from './preflight.js'
 
@@ -21,16 +22,15 @@ function enter(request: FastifyRequest, reply: FastifyReply): AuthState {
 
 /** Gives the error to raise, or nothing once it has redirected to the login page. */
 function refuse(request: FastifyRequest, reply: FastifyReply, state: AuthState, refusal: Refusal): Error | undefined {
-  // Status and challenge go on the reply, since an app's error handler may ignore the error's own.
   if (state.unavailable !== undefined) {
-    reply.code(503)
+    prepareRefusal(reply, 503)
     return state.unavailable
   }
   const loginPage = Reflect.get(request.server, kLoginPage) as string | undefined
   const location = refusal.status === 401 && loginPage !== undefined ? loginLocation(loginPage, request) : undefined
-  if (location !== undefined) return void reply.redirect(location, 303)
+  if (location !== undefined) return void prepareRefusal(reply, 303).redirect(location)
   if (refusal.challenge !== undefined) addChallenge(reply, refusal.challenge)
-  reply.code(refusal.status)
+  prepareRefusal(reply, refusal.status)
   return refusal.error()
 }
 

@@ -50,6 +50,7 @@ export function guard<Narrowed extends Auth>(predicate: (auth: Auth) => auth is 
 export function guard<Narrowed extends object>(predicate: (auth: object) => auth is Narrowed): Guard<Narrowed>
 export function guard(predicate: (auth: Auth) => Awaitable<boolean>): Guard<Auth>
 export function guard(predicate: unknown): unknown {
+  if (guards.has(predicate as object)) throw new errors.InvalidUse('This is already a guard: use it as it is')
   return guardFrom(checkThat(predicate as Predicate, UNAUTHORIZED))
 }
 

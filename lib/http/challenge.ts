@@ -1,5 +1,10 @@
 import type { FastifyReply } from 'fastify'
-import { headerLines, setHeaderLines } from './headers.js'
+import type { Options } from '../options.js'
+import { headerLines, PRINTABLE, setHeaderLines } from './headers.js'
+
+export function realmOf(options: Options<{ realm?: string | undefined }>, fallback: string): string {
+  return options.text('realm', PRINTABLE, 'one line of ASCII, since browsers disagree on other text') ?? fallback
+}
 
 /** RFC 9110, 11.6.1. */
 export function formatChallenge(scheme: string, parameters: Record<string, string>): string {

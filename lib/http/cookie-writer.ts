@@ -4,7 +4,7 @@ import type { Options } from '../options.js'
 import { headerLines, keepPrivate, setHeaderLines, takeHeader } from './headers.js'
 
 export const COOKIE_ATTRIBUTES = ['path', 'domain', 'sameSite', 'secure', 'partitioned'] as const
-export const COOKIE_NAME = "a cookie name: letters, digits and !#$%&'*+-.^_`|~"
+export const COOKIE_NAME = "a cookie name: up to 256 letters, digits and !#$%&'*+-.^_`|~"
 
 interface Attributes {
   path: string
@@ -76,10 +76,6 @@ export class CookieWriter {
           'drop it. Serve HTTPS (behind a proxy, set trustProxy), or set cookie.secure to false for development',
       )
     }
-  }
-
-  clear(reply: FastifyReply): void {
-    this.set(reply, '', 0)
   }
 
   retract(reply: FastifyReply): void {

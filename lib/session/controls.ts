@@ -30,8 +30,8 @@ export class Controls implements Session {
 
   /** The calls still under way, which give their error if the last one fails, and the store's latest failure. */
   static progressOf(request: FastifyRequest): [running: Promise<Error | undefined> | undefined, Error | undefined] {
-    const controls = request.session as Controls
-    return [controls.#running, controls.#storeFailure]
+    const { session } = request
+    return session instanceof Controls ? [session.#running, session.#storeFailure] : [undefined, undefined]
   }
 
   get #visit(): Visit {

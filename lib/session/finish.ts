@@ -1,4 +1,4 @@
-import { Stream } from 'node:stream'
+import { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
 import { isPromise } from '../awaitable.js'
@@ -14,12 +14,15 @@ type Done = (error: Error | null, payload?: unknown) => void
 function abandon(visit: Visit, reply: FastifyReply): void {
   visit.abandoned = true
   reply.removeHeader('set-cookie').removeHeader('location').header('cache-control', 'no-store')
+  // @fastify/cookie adds the handler's cookies in a hook of its own, which may come after ours.
+  const header = reply.header.bind(reply)
+  reply.header = (name: string, value: unknown) => (name.toLowerCase() === 'set-cookie' ? reply : header(name, value))
 }
 
 /** A stream that will never be sent would keep its file or socket open. */
 function discard(payload: unknown): void {
   const body = isResponse(payload) ? payload.body : payload
-  if (body instanceof Stream && 'destroy' in body && typeof body.destroy === 'function') body.destroy()
+  if (body instanceof Readable) body.destroy()
   else if (body instanceof ReadableStream) body.cancel().catch(() => undefined)
 }
 
@@ -48,8 +51,6 @@ export function finishSession(
   if (visit === undefined) return done(null)
 
   const proceed = (): void => {
-    // @fastify/cookie may have added the handler's cookies only now.
-    if (visit.abandoned) reply.removeHeader('set-cookie')
     done(null, visit.setsCookie && !visit.abandoned ? settings.cookie.seal(reply, payload) : payload)
   }
   const fail = (error: unknown): void => {

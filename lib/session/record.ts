@@ -42,6 +42,11 @@ export function endOf(record: SessionRecord, limits: Limits): number {
   return Math.min(record.expiresAt, expiryFrom(record.updatedAt, record, limits))
 }
 
+/** As of the record's last write. A length of time, so that no other clock need agree with the app's. */
+export function timeToLive(record: SessionRecord): number {
+  return Math.max(1, record.expiresAt - record.updatedAt)
+}
+
 export function isLive(record: SessionRecord, limits: Limits, now: number): boolean {
   return now < endOf(record, limits)
 }

@@ -9,7 +9,7 @@ import { Draft } from './draft.js'
 import { Overlay } from './overlay.js'
 import { type Edit, type Intent, planContent, type Write } from './plan.js'
 import { type Found, readSession } from './read.js'
-import { isLive, isRenewalDue } from './record.js'
+import { isLive, isRenewalDue, timeToLive } from './record.js'
 import type { Settings } from './settings.js'
 import { createSession, saveSession, trySave } from './write.js'
 
@@ -147,7 +147,7 @@ export class Visit {
     })
     this.#held = { record, secret }
     this.#mayWrite = 'anything'
-    if (setsCookie) this.#setCookie(formatCredential({ id: record.id, secret }), record.expiresAt - record.updatedAt)
+    if (setsCookie) this.#setCookie(formatCredential({ id: record.id, secret }), timeToLive(record))
     return true
   }
 

@@ -1,0 +1,68 @@
+import type { FastifyRequest } from 'fastify'
+import type { BasicAuthOptions } from '../../types/basic.js'
+import type { Awaitable } from '../../types/time.js'
+import { authObject, type AuthState, type Mechanism } from '../auth-state.js'
+import { after, within } from '../awaitable.js'
+import { schemeReader } from '../http/authorization.js'
+import { formatChallenge, realmOf } from '../http/challenge.js'
+import type { Options } from '../options.js'
+import { Controls } from '../session/controls.js'
+import type { Visit } from '../session/visit.js'
+import { rememberSuccesses } from './cache.js'
+import { decodeBasic } from './credentials.js'
+
+const basicCredentials = schemeReader('Basic')
+
+function verifierOf(options: Options<BasicAuthOptions>): (...args: [string, string, FastifyRequest]) => unknown {
+  const authenticate = options.requiredCallback('authenticate', '(username, password) => true or false')
+  const life = options.duration('cache')
+  const now = options.clock('now')
+  if (life === undefined) return authenticate
+  if (authenticate.length > 2) {
+    options.fail('cache', 'needs an answer that depends on the credentials alone: drop request from authenticate')
+  }
+  return rememberSuccesses(authenticate as (username: string, password: string) => unknown, life, now)
+}
+
+/** The session, if its data is what `request.auth` holds. */
+function sessionInCharge(request: FastifyRequest, state: AuthState): Visit | undefined {
+  const visit = Controls.visitOf(request)
+  return visit?.data === state.auth ? visit : undefined
+}
+
+export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
+  const verify = verifierOf(options)
+  const field = options.text('usernameProperty') ?? 'username'
+  const create = options.callback('create') ?? ((username: string) => ({ [field]: username }))
+  const timeout = options.timeout('timeout', '5s')
+
+  function admit(request: FastifyRequest, state: AuthState, username: string): Awaitable<void> {
+    const visit = sessionInCharge(request, state)
+    if (visit?.user === null) return visit.overlay(field, username)
+    // Another user's session must lend this one none of its rights.
+    if (visit !== undefined && Reflect.get(visit.data, field) === username) return
+    return after(within(timeout, 'create', create(username, request)), auth => state.accept(authObject('create', auth)))
+  }
+
+  function refuse(request: FastifyRequest, state: AuthState): void {
+    const visit = sessionInCharge(request, state)
+    if (visit === undefined) state.reject(mechanism)
+    else visit.overlay(field, undefined)
+  }
+
+  const mechanism: Mechanism = {
+    challenge: formatChallenge('Basic', { realm: realmOf(options, 'Login Required'), charset: 'UTF-8' }),
+    authenticate(request, _reply, state) {
+      // A cross-site request gets this far only with a Bearer header, which reads as absent here.
+      const encoded = basicCredentials(request.headers.authorization)
+      if (encoded === undefined) return
+      const credentials = decodeBasic(encoded)
+      if (credentials === undefined) return refuse(request, state)
+      const { username, password } = credentials
+      return after(within(timeout, 'authenticate', verify(username, password, request)), answer =>
+        answer === true ? admit(request, state, username) : refuse(request, state),
+      )
+    },
+  }
+  return mechanism
+}

@@ -1,0 +1,56 @@
+import type { FastifyRequest } from 'fastify'
+import type { Awaitable } from '../../types/time.js'
+import type { WebTokenOptions } from '../../types/token.js'
+import type { Mechanism } from '../auth-state.js'
+import { after, isPromise, within } from '../awaitable.js'
+import { bearerCredentials } from '../http/authorization.js'
+import { formatChallenge } from '../http/challenge.js'
+import type { Judge } from './judge.js'
+
+type FindToken = (request: FastifyRequest) => Awaitable<string | undefined>
+
+/** A mechanism with the challenges of RFC 6750, 3. */
+export function bearerMechanism(findToken: FindToken, judge: Judge, realm: string): Mechanism {
+  const mechanism: Mechanism = {
+    challenge: formatChallenge('Bearer', { realm }),
+    authenticate: (request, _reply, state) =>
+      after(findToken(request), token => {
+        if (token === undefined) return
+        return after(judge(token, request), verdict => {
+          if (typeof verdict !== 'string') return state.accept(verdict)
+          state.reject(
+            mechanism,
+            formatChallenge('Bearer', { realm, error: 'invalid_token', error_description: verdict }),
+          )
+        })
+      }),
+  }
+  return mechanism
+}
+
+export function fromHeader(name: string): FindToken {
+  if (name === 'authorization') return request => bearerCredentials(request.headers.authorization)
+  return request => {
+    const value = request.headers[name]?.toString()
+    return bearerCredentials(value) ?? (value || undefined)
+  }
+}
+
+/** A getter that throws or gives nothing has found no token. One that hangs is unavailable. */
+export function fromGetter(getToken: WebTokenOptions['getToken'], timeout: number): FindToken {
+  const vet = (token: unknown) => (typeof token === 'string' && token !== '' ? token : undefined)
+  return request => {
+    try {
+      const found = getToken(request)
+      return isPromise(found)
+        ? within(
+            timeout,
+            'getToken',
+            found.then(vet, () => undefined),
+          )
+        : vet(found)
+    } catch {
+      return undefined
+    }
+  }
+}

@@ -1,0 +1,43 @@
+import { createDecoder, createVerifier } from 'fast-jwt'
+import type { Claims } from '../../types/token.js'
+import { exportKey, type Key } from './keys.js'
+
+/** One key, with its algorithms pinned. */
+export interface Verifier {
+  readonly kid: unknown
+  readonly algorithms: readonly string[]
+  /** Throws unless the signature is good. It checks no claim. */
+  readonly verify: (token: string) => Claims
+}
+
+/** Gives nothing if the key serves none of the `allowed` algorithms. */
+export function verifierFor(key: Key, allowed: readonly string[] | undefined, kid?: unknown): Verifier | undefined {
+  const algorithms = allowed?.filter(each => key.algorithms.includes(each)) ?? key.algorithms.slice(0, 1)
+  if (algorithms.length === 0) return undefined
+  // Times are checked elsewhere: fast-jwt's clock cannot be replaced, and it accepts a token at the instant of `exp`.
+  const options = { key: exportKey(key), algorithms, ignoreExpiration: true, ignoreNotBefore: true, cache: false }
+  return { kid, algorithms, verify: createVerifier(options as { key: string }) }
+}
+
+/** Gives the claims if one of the keys signed the token. */
+export function verifyWithAny(verifiers: readonly Verifier[], token: string): Claims | undefined {
+  for (const { verify } of verifiers) {
+    try {
+      return verify(token)
+    } catch {
+      // Not every failure is a TokenError, and all mean the same.
+    }
+  }
+  return undefined
+}
+
+const decode = createDecoder({ complete: true })
+
+/** Reads a token without trusting it. */
+export function peek(token: string): { header: Record<string, unknown>; payload: Claims } | undefined {
+  try {
+    return decode(token) as { header: Record<string, unknown>; payload: Claims }
+  } catch {
+    return undefined
+  }
+}

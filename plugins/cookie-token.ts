@@ -1,0 +1,50 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import { COOKIE_ATTRIBUTES, COOKIE_NAME, cookieAttributes, CookieWriter } from '../lib/http/cookie-writer.js'
+import { crossSiteCheck } from '../lib/http/cross-site.js'
+import { TOKEN } from '../lib/http/headers.js'
+import { Options } from '../lib/options.js'
+import { chooseCookie, TokenCookie } from '../lib/token/cookie.js'
+import { tokenJudge, VERIFY_OPTIONS } from '../lib/token/judge.js'
+import type { CookieTokenOptions } from '../types/token.js'
+import { cookieSerializer } from './cookie-serializer.js'
+import { addMechanism, definePlugin } from './mechanism.js'
+
+const byScope = new WeakMap<object, TokenCookie[]>()
+
+function cookiesIn(scope: object | null): TokenCookie[] {
+  return scope === null
+    ? []
+    : [...cookiesIn(Object.getPrototypeOf(scope) as object | null), ...(byScope.get(scope) ?? [])]
+}
+
+function decorate(app: FastifyInstance, cookie: TokenCookie): void {
+  byScope.set(app, [...(byScope.get(app) ?? []), cookie])
+  if (app.hasReplyDecorator('setTokenCookie')) return
+  app.decorateReply('setTokenCookie', function (token, name) {
+    chooseCookie(cookiesIn(this.server), name).set(this, token)
+    return this
+  })
+  app.decorateReply('clearTokenCookie', function (name) {
+    chooseCookie(cookiesIn(this.server), name).clear(this)
+    return this
+  })
+}
+
+/**
+ * Verifies a JSON Web Token in a cookie. An expired or invalid one counts as absent, and is cleared in the browser.
+ * Set it with `reply.setTokenCookie(token)`, and clear it with `reply.clearTokenCookie()`.
+ *
+ * @example
+ * await app.register(cookieToken, { cookieName: '__Host-token', secret })
+ */
+export const cookieToken: FastifyPluginAsync<CookieTokenOptions> = definePlugin('cookieToken', async (app, given) => {
+  const options = new Options('cookieToken', given, ['cookieName', 'cookie', 'csrf', ...VERIFY_OPTIONS])
+  const name =
+    options.text('cookieName', TOKEN, COOKIE_NAME) ?? options.fail('cookieName', "is required: pass '__Host-token'")
+  const attributes = cookieAttributes(options.nested('cookie', given.cookie ?? {}, COOKIE_ATTRIBUTES), name)
+  const writer = new CookieWriter(name, attributes, await cookieSerializer(app))
+  const cookie = new TokenCookie(writer, tokenJudge(options, app.log), options.clock('now'))
+  decorate(app, cookie)
+  addMechanism(app, cookie, crossSiteCheck(options))
+  app.addHook('onSend', (_request, reply, payload, done) => done(null, cookie.finish(reply, payload)))
+})

@@ -1,0 +1,20 @@
+import type { FastifyPluginAsync } from 'fastify'
+import { realmOf } from '../lib/http/challenge.js'
+import { Options } from '../lib/options.js'
+import { bearerMechanism, fromGetter } from '../lib/token/bearer.js'
+import { tokenJudge, VERIFY_OPTIONS } from '../lib/token/judge.js'
+import type { WebTokenOptions } from '../types/token.js'
+import { addMechanism, definePlugin } from './mechanism.js'
+
+/**
+ * Verifies a JSON Web Token from wherever `getToken` finds it. For a header use `bearerToken`, and for a cookie
+ * `cookieToken`, which has the cross-site check.
+ *
+ * @example
+ * await app.register(webToken, { secret, getToken: request => request.headers['sec-websocket-protocol'] })
+ */
+export const webToken: FastifyPluginAsync<WebTokenOptions> = definePlugin('webToken', (app, given) => {
+  const options = new Options('webToken', given, ['getToken', 'realm', ...VERIFY_OPTIONS])
+  const find = fromGetter(options.requiredCallback('getToken', 'request => token'), options.timeout('timeout', '5s'))
+  addMechanism(app, bearerMechanism(find, tokenJudge(options, app.log), realmOf(options, 'api')))
+})

@@ -1,0 +1,116 @@
+import type { KeyObject } from 'node:crypto'
+import type { FastifyRequest } from 'fastify'
+import type { NewAuth } from './auth.js'
+import type { CookieAttributes, CsrfOption } from './browser.js'
+import type { Awaitable, Clock, Duration } from './time.js'
+
+/** A token's claims. Merge your own into this interface to type them; `requiredClaims` makes sure they are there. */
+export interface Claims {
+  /** Who issued the token. */
+  iss?: string
+  /** Whom it is about. */
+  sub?: string
+  /** Whom it is for. */
+  aud?: string | string[]
+  /** When it ends, in seconds since 1970. */
+  exp?: number
+  /** When it starts, in seconds since 1970. */
+  nbf?: number
+  /** When it was issued, in seconds since 1970. */
+  iat?: number
+  /** Its unique id. */
+  jti?: string
+  [claim: string]: unknown
+}
+
+export type Algorithm = `${'HS' | 'RS' | 'PS' | 'ES'}${256 | 384 | 512}` | 'EdDSA'
+
+/** Text, bytes, a `KeyObject` or a JWK. */
+export type KeyInput =
+  string | Uint8Array | KeyObject | { kty?: string | undefined } | { kty: string; [member: string]: unknown }
+
+export interface VerifyOptions {
+  /** The HMAC secret, of 32 bytes or more. A list means rotation. */
+  secret?: KeyInput | readonly KeyInput[] | undefined
+  /** A PEM key or certificate, a JWK or a `KeyObject`. A list means rotation. It wins over `secret`. */
+  publicKey?: KeyInput | readonly KeyInput[] | undefined
+  /** The URL of a key set, or `true` for OpenID discovery from `issuer`. It needs `issuer` and `audience`. */
+  jwks?: string | URL | true | undefined
+  /** Default HS256 for a secret, RS256 for an RSA key, and else the key's own. */
+  algorithms?: readonly Algorithm[] | undefined
+  /** `iss` must be this, or one of these. */
+  issuer?: string | readonly string[] | undefined
+  /** `aud` must name this, or one of these. With `jwks`, pass `false` to take tokens for any audience. */
+  audience?: string | readonly string[] | false | undefined
+  /** Claims that must be present, such as `['sub', 'exp']`. */
+  requiredClaims?: readonly string[] | undefined
+  /** Leeway on `exp` and `nbf`. Default none. */
+  clockTolerance?: Duration | undefined
+  /** Makes your own auth object in place of a `WebToken`. `false` or `null` refuses the token. */
+  toAuth?: ((claims: Claims, request: FastifyRequest) => Awaitable<NewAuth | false | null | undefined>) | undefined
+  /** Asked on every request, cached token or not. */
+  isRevoked?: ((claims: Claims) => Awaitable<boolean>) | undefined
+  /** Lets a secret be shorter than 32 bytes. */
+  allowWeakSecret?: boolean | undefined
+  /** How long each callback, and a fetch of the keys, may take. Default `'5s'`. */
+  timeout?: Duration | undefined
+  /** Replaces the clock, for tests. */
+  now?: Clock | undefined
+}
+
+/** Options of `webToken`. */
+export interface WebTokenOptions extends VerifyOptions {
+  /** Finds the token. If it throws or gives nothing, there is none. */
+  getToken: (request: FastifyRequest) => Awaitable<string | null | undefined>
+  /** Named in the challenge. Default `'api'`. */
+  realm?: string | undefined
+}
+
+/** Options of `bearerToken`. */
+export interface BearerTokenOptions extends VerifyOptions {
+  /** A header to read in place of `Authorization`. There, the `Bearer` prefix is optional. */
+  header?: string | undefined
+  /** Named in the challenge. Default `'api'`. */
+  realm?: string | undefined
+}
+
+/** Options of `cookieToken`. */
+export interface CookieTokenOptions extends VerifyOptions {
+  /** The cookie that holds the token, such as `'__Host-token'`. */
+  cookieName: string
+  /** The attributes to set and clear it with. Default `Path=/; HttpOnly; Secure; SameSite=Lax`. */
+  cookie?: CookieAttributes | undefined
+  /** The cross-site check. On by default. */
+  csrf?: CsrfOption | undefined
+}
+
+/** Options of `tokenSigner`. */
+export interface TokenSignerOptions {
+  /** The HMAC secret, of 32 bytes or more. */
+  secret?: KeyInput | undefined
+  /** A PEM key, a JWK or a `KeyObject`. It wins over `secret`. */
+  privateKey?: KeyInput | undefined
+  /** Default HS256 for a secret, RS256 for an RSA key, and else the key's own. */
+  algorithm?: Algorithm | undefined
+  /** Sets `exp`. Default `'15m'`. */
+  expiresIn?: Duration | undefined
+  /** Sets `iss`. */
+  issuer?: string | undefined
+  /** Sets `aud`. */
+  audience?: string | readonly string[] | undefined
+  /** Names the key in the token's header. */
+  kid?: string | undefined
+  /** Lets a secret be shorter than 32 bytes. */
+  allowWeakSecret?: boolean | undefined
+  /** Replaces the clock, for tests. */
+  now?: Clock | undefined
+}
+
+declare module 'fastify' {
+  interface FastifyReply {
+    /** Sets the cookie of `cookieToken` until the token expires. Name the cookie if the scope has several. */
+    setTokenCookie(token: string, cookieName?: string): this
+    /** Clears the cookie of `cookieToken`. A copy of the token stays valid, unless `isRevoked` says otherwise. */
+    clearTokenCookie(cookieName?: string): this
+  }
+}
