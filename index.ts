@@ -1,15 +1,31 @@
 export { anyOf, dispatch, guard } from './lib/guards/guard.js'
 export { safeReturnPath } from './lib/http/navigation.js'
 export { hashPassword, verifyPassword } from './lib/password.js'
+export { expressStore } from './lib/stores/express.js'
 export { memoryStore } from './lib/stores/memory.js'
 export { simpleStore } from './lib/stores/simple.js'
+export { requireScopes } from './lib/token/scopes.js'
+export { tokenSigner } from './lib/token/signer.js'
+export { isWebToken, WebToken } from './lib/token/web-token.js'
+export { basicAuth } from './plugins/basic-auth.js'
+export { bearerToken } from './plugins/bearer-token.js'
+export { cookieToken } from './plugins/cookie-token.js'
 export { customAuth } from './plugins/custom-auth.js'
 export { loginRedirect } from './plugins/login-redirect.js'
 export { session } from './plugins/session.js'
+export { webToken } from './plugins/web-token.js'
 
 export type { AuthErrorCode } from './lib/errors.js'
 export type { Auth, AuthTypes, CustomAuthOptions } from './types/auth.js'
+export type { BasicAuthOptions } from './types/basic.js'
 export type { Guard, LoginRedirectOptions } from './types/guard.js'
 export type { Session, SessionData, SessionInfo, SessionOptions, Sessions } from './types/session.js'
 export type { SessionRecord, SessionStore } from './types/store.js'
 export type { Duration } from './types/time.js'
+export type {
+  BearerTokenOptions,
+  Claims,
+  CookieTokenOptions,
+  TokenSignerOptions,
+  WebTokenOptions,
+} from './types/token.js'

@@ -1,0 +1,26 @@
+import type { SessionRecord } from '../../types/store.js'
+import type { Options } from '../options.js'
+import { escapeUser, recordFromText, recordToText } from './record-text.js'
+
+// What the SQLite and PostgreSQL tables have in common.
+
+export const CLEAR_BATCH = 1000
+
+export const quoteName = (name: string): string => `"${name.replaceAll('"', '""')}"`
+
+/** Short enough for the indexes' names to fit PostgreSQL's 63 bytes, beyond which names are cut silently. */
+export function tableOf(options: Options<{ table?: string | undefined }>): string {
+  const table = options.text('table', /^[^\0]+$/) ?? 'auth_sessions'
+  return Buffer.byteLength(table) <= 50 ? table : options.fail('table', 'must have at most 50 bytes')
+}
+
+/** In the order id, version, user_id, expires_at, record. */
+export function toColumns(record: SessionRecord): [string, number, string | null, number, string] {
+  const user = record.user === null ? null : escapeUser(record.user)
+  return [record.id, record.version, user, record.expiresAt, recordToText(record)]
+}
+
+export function fromRow(row: unknown): SessionRecord {
+  const { id, record } = row as { id: string; record: string }
+  return recordFromText(id, record)
+}

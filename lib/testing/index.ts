@@ -1,0 +1,2 @@
+export { storeConformance } from './conformance.js'
+export { sessionCookie } from './session-cookie.js'

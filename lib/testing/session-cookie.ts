@@ -1,0 +1,36 @@
+import type { SessionData } from '../../types/session.js'
+import { errors } from '../errors.js'
+import { formatCredential, newId } from '../session/credential.js'
+import { Draft } from '../session/draft.js'
+import { contentOf } from '../session/plan.js'
+import { registrationsIn } from '../session/registry.js'
+import { createSession } from '../session/write.js'
+
+/**
+ * Stores a session with these fields, and gives the `Cookie` header that opens it. It readies the app, so call it once
+ * all routes are declared. Name the cookie if the app has several sessions.
+ *
+ * @example
+ * const cookie = await sessionCookie(app, { username: 'member' })
+ * const response = await app.inject({ url: '/me', headers: { cookie } })
+ */
+export async function sessionCookie(
+  app: { server: object; ready(): PromiseLike<unknown> },
+  fields: Partial<SessionData>,
+  cookieName?: string,
+): Promise<string> {
+  await app.ready()
+  const [found, another] = registrationsIn(app).filter(
+    each => (cookieName ?? each.settings.cookie.name) === each.settings.cookie.name,
+  )
+  if (found === undefined || another !== undefined) {
+    throw new errors.InvalidUse(
+      'sessionCookie() needs an app with one session plugin, or the name of one of its cookies',
+    )
+  }
+  const { settings } = found
+  const content = contentOf(settings, new Draft(fields).baseline)
+  const write = await createSession(settings, { ...content, baseline: '{}', renew: true, late: false }, newId())
+  if (write?.secret === undefined) throw new errors.InvalidUse('sessionCookie() needs at least one field to store')
+  return `${settings.cookie.name}=${formatCredential({ id: write.record.id, secret: write.secret })}`
+}
