@@ -1,0 +1,21 @@
+import { memoryStore, type SessionStore } from 'fastify-auth-suite'
+import { postgresStore } from 'fastify-auth-suite/stores/postgres'
+import { redisStore } from 'fastify-auth-suite/stores/redis'
+import { sqliteStore } from 'fastify-auth-suite/stores/sqlite'
+
+/** Takes a redis:// or postgres:// URL, the path of a SQLite file, or nothing. An app needs only one branch. */
+export async function openStore(location: string | undefined): Promise<SessionStore> {
+  if (!location) return memoryStore()
+  if (/^rediss?:/.test(location)) {
+    const { Redis } = await import('ioredis')
+    return redisStore({ client: new Redis(location) })
+  }
+  if (/^postgres(ql)?:/.test(location)) {
+    const { Pool } = await import('pg')
+    return postgresStore({ pool: new Pool({ connectionString: location }) })
+  }
+  const { default: Database } = await import('libsql')
+  const database = new Database(location)
+  database.exec('PRAGMA journal_mode = WAL')
+  return sqliteStore({ database })
+}
