@@ -1,0 +1,148 @@
+import { once } from 'node:events'
+import { connect } from 'node:http2'
+import { basicAuth, bearerToken, cookieToken, session } from 'fastify-auth-suite'
+import t from 'tap'
+import { createApp, listen, refusesToBoot, sessionApp, setCookies } from '../../support/app.js'
+import { secret, sign } from '../../support/tokens.js'
+
+const PLUGINS = {
+  session: [session, { identify: false }],
+  cookieToken: [cookieToken, { secret, cookieName: 'token' }],
+  basicAuth: [basicAuth, { authenticate: () => true }],
+}
+const foreign = { origin: 'https://evil.example', 'sec-fetch-site': 'cross-site' }
+
+async function checkedApp(t, name, csrf, fastify) {
+  const app = createApp(t, fastify)
+  const [plugin, options] = PLUGINS[name]
+  await app.register(plugin, { ...options, csrf })
+  app.all('/', () => 'ok')
+  app.post('/webhook', { config: { csrf: false } }, () => 'ok')
+  const ask = (headers, more) =>
+    app.inject({ method: 'POST', url: '/', headers: { host: 'site.example', ...headers }, ...more })
+  return { app, ask, status: async (...args) => (await ask(...args)).statusCode }
+}
+
+for (const name of Object.keys(PLUGINS)) {
+  t.test(`${name} refuses unsafe requests from another site`, async t => {
+    const { ask, status } = await checkedApp(t, name)
+    for (const [headers, expected] of [
+      [{}, 200],
+      [{ 'sec-fetch-site': 'same-origin', origin: 'null' }, 200],
+      [{ 'sec-fetch-site': 'none' }, 200],
+      [{ origin: 'https://site.example' }, 200],
+      [{ origin: 'https://site.example', host: 'Site.Example:443' }, 200],
+      [{ origin: 'http://[::1]:3000', host: '[::1]:3000' }, 200],
+      [foreign, 403],
+      [{ 'sec-fetch-site': 'same-site', origin: 'https://site.example' }, 403],
+      [{ 'sec-fetch-site': 'cross-site' }, 403],
+      ...[
+        'null',
+        '',
+        'https://site.example:8443',
+        'https://site.example.evil.example',
+        'https://www.site.example',
+        'ftp://site.example',
+      ].map(origin => [{ origin }, 403]),
+    ]) {
+      t.equal(await status(headers), expected, JSON.stringify(headers))
+    }
+    for (const method of ['PUT', 'PATCH', 'DELETE']) t.equal(await status(foreign, { method }), 403)
+    for (const method of ['GET', 'HEAD', 'OPTIONS']) t.equal(await status(foreign, { method }), 200)
+    t.equal(await status({ ...foreign, upgrade: 'websocket' }, { method: 'GET' }), 403)
+    t.match((await ask(foreign)).json(), { code: 'AUTH_CROSS_SITE', message: /csrf\.trustedOrigins/ })
+  })
+
+  t.test(`${name} admits a trusted origin, and the check can be turned off`, async t => {
+    const { status } = await checkedApp(t, name, { trustedOrigins: ['https://app.example', 'capacitor://localhost'] })
+    for (const origin of ['https://app.example', 'capacitor://localhost'])
+      t.equal(await status({ ...foreign, origin }), 200)
+    t.equal(await status({ ...foreign, origin: 'http://app.example' }), 403)
+    t.equal(await status(foreign, { url: '/webhook' }), 200)
+    t.equal(await (await checkedApp(t, name, false)).status(foreign), 200)
+  })
+
+  t.test(`${name} takes only full origins`, async t => {
+    const [plugin, options] = PLUGINS[name]
+    for (const origin of [
+      'app.example',
+      'localhost:3000',
+      'https://app.example/',
+      'https://app.example/a',
+      'https://*.example',
+      'https://App.example',
+      'https://app.example:443',
+      '*',
+      'null',
+      /app/,
+      undefined,
+    ]) {
+      await refusesToBoot(
+        t,
+        plugin,
+        { ...options, csrf: { trustedOrigins: [origin] } },
+        /"csrf.trustedOrigins" must list full origins/,
+      )
+    }
+    await refusesToBoot(t, plugin, { ...options, csrf: 'off' }, /"csrf" must be an object/)
+  })
+}
+
+t.test('behind a proxy, the forwarded host counts only under trustProxy', async t => {
+  const headers = {
+    host: 'internal:3000',
+    'x-forwarded-host': 'site.example',
+    'x-forwarded-proto': 'https',
+    origin: 'https://site.example',
+  }
+  const { status } = await checkedApp(t, 'session', true, { trustProxy: true })
+  t.equal(await status(headers), 200)
+  t.equal(await status({ ...headers, origin: 'http://site.example' }), 403)
+  t.equal(await (await checkedApp(t, 'session')).status(headers), 403)
+})
+
+t.test('the check and the session work on HTTP/2', async t => {
+  const { app, start } = await sessionApp(t, {
+    slow: true,
+    fastify: { http2: true },
+    setUp: app => app.post('/who', ({ auth }) => ((auth.seen = true), auth.username)),
+  })
+  const cookie = await start({ username: 'member' })
+  const origin = await listen(app)
+  const client = connect(origin)
+  t.teardown(() => client.destroy())
+  const ask = async headers => {
+    const stream = client.request({ ':method': 'POST', ':path': '/who', cookie: ['a=1', cookie], ...headers }).end()
+    return [(await once(stream, 'response'))[0][':status'], String(Buffer.concat(await stream.toArray()))]
+  }
+  t.same(await ask({ origin }), [200, 'member'])
+  t.match(await ask({ origin: 'https://evil.example' }), [403, /AUTH_CROSS_SITE/])
+})
+
+t.test('with a Bearer header it passes, but cookies count for nothing and none is set', async t => {
+  const { run, start, read, store } = await sessionApp(t, {
+    async setUp(app) {
+      await app.register(cookieToken, { secret, cookieName: 'token' })
+      await app.register(bearerToken, { secret, header: 'x-token' })
+    },
+  })
+  const sid = await start({ username: 'member' })
+  const token = await sign({ sub: 'service' })
+  const send = (cookie, handler, more) =>
+    run(cookie, handler, { method: 'POST', headers: { ...foreign, authorization: 'Bearer any', ...more } })
+  store.calls.length = 0
+  for (const cookie of [sid, `token=${token}`, 'token=stale']) {
+    const response = await send(cookie, (request, reply) => {
+      const seen = { ...request.auth }
+      request.auth.username = 'forged'
+      reply.setTokenCookie(token)
+      return seen
+    })
+    t.same([response.statusCode, response.json(), setCookies(response)], [200, {}, []])
+  }
+  t.equal((await send(sid, request => request.auth.token.sub, { 'x-token': token })).body, 'service')
+  for (const call of [s => s.login({ username: 'forged' }), s => s.destroy()])
+    t.equal((await send(sid, request => call(request.session))).statusCode, 409)
+  t.same(store.calls, [])
+  t.strictSame(await read(sid), { username: 'member' })
+})

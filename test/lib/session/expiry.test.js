@@ -1,0 +1,140 @@
+import { session } from 'fastify-auth-suite'
+import t from 'tap'
+import {
+  cookieOf,
+  createApp,
+  DAY,
+  MINUTE,
+  sessionApp,
+  setCookies,
+  tick,
+  until,
+  watchedStore,
+} from '../../support/app.js'
+
+t.test('an idle session ends at the limit, whatever the store has swept', async t => {
+  const { start, read, now } = await sessionApp(t)
+  const [used, idle] = [await start({ username: 'member' }), await start({ username: 'member' })]
+  now.advance(30 * MINUTE - 1)
+  t.equal((await read(used)).username, 'member')
+  now.advance(1)
+  t.strictSame([await read(used), await read(idle)], [{ username: 'member' }, {}])
+})
+
+t.test('an unchanged session is renewed at most once per thirtieth of its expiration', async t => {
+  const { start, run, now, store } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  store.calls.length = 0
+  const lines = []
+  for (let second = 0; second < 300; second++) {
+    now.advance(1000)
+    lines.push(...setCookies(await run(cookie)))
+  }
+  t.equal(store.writes(), 5)
+  t.same(
+    lines.map(line => line.split('; Path')[0]),
+    Array(5).fill(`${cookie}; Max-Age=1800`),
+  )
+})
+
+t.test('a busy session ends at maxLifetime, counted from the last login', async t => {
+  const { start, run, read, now } = await sessionApp(t, { maxLifetime: '1h' })
+  const anonymous = await start({ cart: [] })
+  now.advance(20 * MINUTE)
+  const cookie = cookieOf(await run(anonymous, request => request.session.login({ username: 'member' })))
+  now.advance(25 * MINUTE)
+  const renewed = cookieOf(await run(cookie, request => request.session.regenerate()))
+  now.advance(25 * MINUTE)
+  t.match(setCookies(await run(renewed)), [/Max-Age=600;/])
+  now.advance(10 * MINUTE - 1)
+  t.equal((await read(renewed)).username, 'member')
+  now.advance(1)
+  t.strictSame(await read(renewed), {})
+})
+
+t.test('by default that is 30 days', async t => {
+  const { start, read, now } = await sessionApp(t, { expiration: '20d' })
+  const cookie = await start({ username: 'member' })
+  now.advance(15 * DAY)
+  t.equal((await read(cookie)).username, 'member')
+  now.advance(15 * DAY)
+  t.strictSame(await read(cookie), {})
+})
+
+t.test('"remember me" lasts for that login only', async t => {
+  const { run, read, now } = await sessionApp(t)
+  const login = await run(undefined, request => request.session.login({ username: 'member' }, { expiration: '90d' }))
+  t.match(setCookies(login), [/Max-Age=7776000;/])
+  now.advance(89 * DAY)
+  t.equal((await read(cookieOf(login))).username, 'member')
+  t.match(setCookies(await run(cookieOf(login), request => void (request.auth.username = 'other'))), [/Max-Age=1800;/])
+})
+
+t.test('a shorter limit takes effect on sessions that exist', async t => {
+  const before = await sessionApp(t, { expiration: '7d' })
+  const cookie = await before.start({ username: 'member' })
+  const after = await sessionApp(t, { store: before.store })
+  after.now.advance(30 * MINUTE)
+  t.strictSame(await after.read(cookie), {})
+})
+
+t.test('a passive route neither renews nor loses a write', async t => {
+  const { start, run, read, now } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  const passive = { url: '/passive' }
+  now.advance(20 * MINUTE)
+  t.same(setCookies(await run(cookie, request => void (request.auth.polled = true), passive)), [])
+  t.strictSame(await read(cookie, passive), { username: 'member', polled: true })
+  now.advance(10 * MINUTE)
+  t.strictSame(await read(cookie), {})
+})
+
+t.test('a slow request does not revive a session that expired under it', async t => {
+  const { start, hold, read, now } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  const held = [await hold(cookie, () => {}), await hold(cookie, request => void (request.auth.late = true))]
+  now.advance(30 * MINUTE)
+  for (const finish of held) t.same(setCookies(await finish()), [])
+  t.strictSame(await read(cookie), {})
+})
+
+t.test('but it does write to one that others kept alive', async t => {
+  const { start, hold, read, now } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  const finish = await hold(cookie, request => void (request.auth.late = true))
+  for (const step of [20, 20]) (now.advance(step * MINUTE), await read(cookie))
+  await finish()
+  t.equal((await read(cookie)).late, true)
+})
+
+t.test('100 idle sessions are all refused and all swept', async t => {
+  const { app, start, now, store } = await sessionApp(t)
+  const cookies = await Promise.all(Array.from({ length: 100 }, () => start({ username: 'member' })))
+  now.advance(30 * MINUTE)
+  await start({ username: 'member' })
+  const responses = await Promise.all(cookies.map(cookie => app.inject({ url: '/me', headers: { cookie } })))
+  t.same(new Set(responses.map(response => response.statusCode)), new Set([401]))
+  t.equal(store.inner.listByUser('member').length, 101)
+  await app.sessions.clearExpired()
+  t.equal(store.inner.listByUser('member').length, 1)
+})
+
+t.test('a timer sweeps, survives a failure, and stops with the app', async t => {
+  const timer = { unref: () => ((timer.unreferenced = true), timer) }
+  const started = t.capture(globalThis, 'setInterval', () => timer)
+  const cleared = t.capture(globalThis, 'clearInterval')
+  const app = createApp(t)
+  const store = watchedStore()
+  await app.register(session, { identify: false, store, cookie: { name: 'sid' } })
+  const [sweep, period] = started()[0].args
+  t.same([period, timer.unreferenced], [MINUTE, true])
+  store.before.clear = () => Promise.reject(new Error('disk full'))
+  sweep()
+  sweep()
+  await until(() => app.logs.join().includes('disk full'))
+  await tick()
+  sweep()
+  t.same(store.calls, ['clear', 'clear'], 'one at a time')
+  await app.close()
+  t.ok(cleared().some(call => call.args[0] === timer))
+})

@@ -1,0 +1,168 @@
+import { Readable } from 'node:stream'
+import fastifyCookie from '@fastify/cookie'
+import t from 'tap'
+import { cookieOf, latch, MINUTE, sessionApp, setCookies, tick, watchedStore } from '../../support/app.js'
+
+const never = () => new Promise(() => {})
+const broken = () => Promise.reject(new Error('connect to db:5432 with hunter2'))
+const storeTimeout = '50ms'
+
+for (const [fault, cause] of [
+  [never, /no answer within 50 ms/],
+  [broken, /hunter2/],
+]) {
+  t.test(`a load that is ${fault === never ? 'hung' : 'failing'} gives 503, and logs nobody out`, async t => {
+    const { app, start, run, store } = await sessionApp(t, { storeTimeout })
+    const cookie = await start({ username: 'member' })
+    store.before.load = fault
+    const guarded = await app.inject({ url: '/me', headers: { cookie } })
+    t.same([guarded.statusCode, guarded.json().code, setCookies(guarded)], [503, 'AUTH_UNAVAILABLE', []])
+    t.notMatch(guarded.body, cause)
+    t.match(app.logs.join(), cause)
+    t.equal((await run(cookie, request => String(request.auth))).body, 'null', 'an open route still serves')
+    for (const use of [s => s.data, s => s.id, s => s.destroy(), s => s.login({ username: 'other' })]) {
+      const response = await run(cookie, request => use(request.session))
+      t.same([response.statusCode, setCookies(response)], [503, []])
+    }
+    delete store.before.load
+    t.equal((await app.inject({ url: '/me', headers: { cookie } })).body, 'member')
+  })
+
+  t.test(
+    `a save that is ${fault === never ? 'hung' : 'failing'} gives 503, with no cookie, Location or detail`,
+    async t => {
+      const { app, start, run, read, store } = await sessionApp(t, {
+        storeTimeout,
+        setUp: app => app.register(fastifyCookie),
+      })
+      const existing = await start({ cart: ['tea'] })
+      store.before.save = store.before.create = store.before.destroy = fault
+      const assign = request => void (request.auth.username = 'member')
+      const login = request => request.session.login({ username: 'member' })
+      for (const [cookie, write] of [
+        [existing, assign],
+        [undefined, assign],
+        [existing, login],
+        [existing, request => void login(request)],
+        [existing, request => request.session.destroy()],
+      ]) {
+        store.calls.length = 0
+        const response = await run(cookie, async (request, reply) => {
+          reply.code(303).header('location', '/home').setCookie('welcome', '1')
+          await write(request)
+        })
+        t.same([response.statusCode, response.headers.location, setCookies(response)], [503, undefined, []])
+        t.notMatch(response.body, cause)
+        t.equal(store.writes(), 1, 'tried once')
+      }
+      t.match(app.logs.join(), cause)
+      t.strictSame(await read(existing), { cart: ['tea'] })
+    },
+  )
+
+  t.test('a failed renewal fails no request', async t => {
+    const { app, start, now, store } = await sessionApp(t, { storeTimeout })
+    const cookie = await start({ username: 'member' })
+    now.advance(5 * MINUTE)
+    store.before.save = fault
+    const response = await app.inject({ url: '/me', headers: { cookie } })
+    t.same([response.body, setCookies(response)], ['member', []])
+    t.match(app.logs, [/could not be renewed/])
+  })
+}
+
+t.test('a store that throws at once is handled the same', async t => {
+  const { app, start, run, now, store } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  store.inner.save = () => JSON.parse('{')
+  t.equal((await run(cookie, request => void (request.auth.seen = true))).statusCode, 503)
+  now.advance(5 * MINUTE)
+  t.equal((await run(cookie)).statusCode, 200)
+  store.inner.load = () => JSON.parse('{')
+  t.equal((await app.inject({ url: '/me', headers: { cookie } })).statusCode, 503)
+})
+
+t.test('a save that gives no boolean, or always false, is a 503 and no silent loss', async t => {
+  const { app, start, run, store } = await sessionApp(t)
+  const cookie = await start({ count: 0 })
+  for (const [answer, cause] of [
+    [undefined, /must give true or false/],
+    [false, /100 saves in a row/],
+  ]) {
+    store.inner.save = () => answer
+    t.equal((await run(cookie, request => void request.auth.count++)).statusCode, 503)
+    t.match(app.logs.join(), cause)
+  }
+})
+
+t.test('an update whose answer timed out is not applied again', async t => {
+  const { start, run, read, store } = await sessionApp(t, { storeTimeout })
+  const cookie = await start({ count: 0 })
+  store.after.save = never
+  const increment = request => request.session.update(data => void data.count++)
+  t.equal((await run(cookie, increment)).statusCode, 503)
+  t.equal((await run(cookie, request => increment(request).catch(() => 'caught'))).body, 'caught')
+  const withMore = request => increment(request).catch(() => void (request.auth.more = true))
+  t.equal((await run(cookie, withMore)).statusCode, 503, 'a change that is left unsaved is never a success')
+  t.strictSame(await read(cookie), { count: 3 })
+})
+
+t.test('writers queued behind a hung one fail with it', async t => {
+  const { start, run, hold, store } = await sessionApp(t, { storeTimeout })
+  const cookie = await start({ count: 0 })
+  const increment = request => request.session.update(data => data.count++)
+  const held = await Promise.all(Array.from({ length: 20 }, () => hold(cookie, increment)))
+  await run(cookie, increment)
+  store.before.load = never
+  store.calls.length = 0
+  const responses = await Promise.all(held.map(finish => finish()))
+  t.same(new Set(responses.map(response => response.statusCode)), new Set([503]))
+  t.equal(store.calls.filter(call => call === 'load').length, 1)
+})
+
+t.test('calls do not pile up in a hung store, and flow again once it answers', async t => {
+  for (const answersLate of [true, false]) {
+    const { app, start, store } = await sessionApp(t, { storeTimeout })
+    const cookie = await start({ username: 'member' })
+    const burst = () =>
+      Promise.all(
+        Array.from({ length: 100 }, async () => (await app.inject({ url: '/me', headers: { cookie } })).statusCode),
+      )
+    const gate = latch()
+    store.before.load = gate.wait
+    await burst()
+    store.calls.length = 0
+    t.same(new Set(await burst()), new Set([503]))
+    t.ok(store.calls.length < 10, 'only probes')
+    store.before.load = tick
+    if (answersLate) gate.open()
+    t.equal((await app.inject({ url: '/me', headers: { cookie } })).statusCode, 200)
+    t.same(new Set(await burst()), new Set([200]))
+  }
+})
+
+t.test("a failed save goes through the app's error handler, without its cause, and closes the stream", async t => {
+  const store = watchedStore()
+  store.before.create = broken
+  const { run } = await sessionApp(t, { store, setUp: app => app.setErrorHandler(async error => ({ ...error })) })
+  const stream = Readable.from(['file'])
+  const response = await run(undefined, request => ((request.auth.seen = true), stream))
+  t.same(
+    [response.statusCode, response.json().code, 'cause' in response.json(), stream.destroyed],
+    [503, 'AUTH_UNAVAILABLE', false, true],
+  )
+  const returned = await run(
+    undefined,
+    request => ((request.auth.seen = true), Response.redirect('https://example.com/', 303)),
+  )
+  t.same([returned.statusCode, returned.headers.location, cookieOf(returned)], [503, undefined, undefined])
+})
+
+t.test('a payload that Fastify cannot send is a 500 after a slow save too', async t => {
+  const { run } = await sessionApp(t, { slow: true })
+  const response = await run(
+    undefined,
+    (request, reply) => ((request.auth.seen = true), reply.type('image/png'), { not: 'bytes' }),
+  )
+  t.equal(response.json().code, 'FST_ERR_REP_INVALID_PAYLOAD_TYPE')
+})

@@ -1,0 +1,123 @@
+import fastifyCookie from '@fastify/cookie'
+import { memoryStore, session } from 'fastify-auth-suite'
+import t from 'tap'
+import { cookieOf, createApp, refusesToBoot, sessionApp, setCookies } from '../support/app.js'
+
+async function firstCookie(t, options, inject) {
+  const app = createApp(t)
+  await app.register(session, { identify: false, ...options })
+  app.get('/', request => (request.auth.seen = 'yes'))
+  const ask = async () => setCookies(await app.inject({ url: '/', ...inject }))[0]
+  return { app, ask, line: await ask() }
+}
+
+t.test('the default cookie is __Host-, Secure, HttpOnly and SameSite=Lax, with 384 random bits', async t => {
+  const [one, other] = [await firstCookie(t), await firstCookie(t)]
+  t.match(one.line, /^__Host-\w{16}=[\w-]{22}\.[\w-]{43}; Max-Age=1800; Path=\/; HttpOnly; Secure; SameSite=Lax$/)
+  t.not(one.line.split('=')[0], other.line.split('=')[0])
+  t.equal(new Set(`${one.line};${await one.ask()}`.match(/[\w-]{22,43}(?=[.;])/g)).size, 4)
+})
+
+t.test('the attributes can be chosen', async t => {
+  const cookie = { path: '/app', domain: 'example.com', sameSite: 'none', partitioned: true }
+  t.match(
+    (await firstCookie(t, { cookie, expiration: '1.5h' })).line,
+    /^__Secure-.*Max-Age=5400; Domain=example.com; Path=\/app; HttpOnly; Secure; Partitioned; SameSite=None$/,
+  )
+  t.match((await firstCookie(t, { cookie: { secure: false } })).line, /^\w{16}=.*HttpOnly; SameSite=Lax$/)
+})
+
+t.test('one warning says so if a Secure cookie goes over plain HTTP to another machine', async t => {
+  // Only a field of the injected request: nothing is sent anywhere.
+  const remote = { remoteAddress: '203.0.113.7' }
+  const { app, ask } = await firstCookie(t, {}, remote)
+  t.match(await ask(), /Secure/)
+  t.match(app.logs, [/plain HTTP/])
+  t.equal(app.logs.length, 1)
+  t.same((await firstCookie(t)).app.logs, [])
+  t.same((await firstCookie(t, {}, { ...remote, headers: { 'x-forwarded-proto': 'https' } })).app.logs, [])
+})
+
+for (const order of ['before', 'after', 'in the parent', 'without hook', 'never']) {
+  t.test(`@fastify/cookie may be registered ${order}`, async t => {
+    const app = createApp(t)
+    const options = {
+      secret: 'x'.repeat(32),
+      parseOptions: { domain: 'leak.example', signed: true },
+      hook: order !== 'without hook' && 'onRequest',
+    }
+    if (order === 'in the parent') app.register(fastifyCookie, options)
+    app.register(async scope => {
+      if (order === 'before' || order === 'without hook') scope.register(fastifyCookie, options)
+      scope.register(session, { identify: false, cookie: { name: 'sid' }, create: () => ({ count: 0 }) })
+      if (order === 'after') scope.register(fastifyCookie, options)
+      scope.get('/', (request, reply) => {
+        reply.setCookie?.('theme', 'dark')
+        return ++request.auth.count
+      })
+    })
+    const lines = setCookies(await app.inject('/'))
+    const ours = lines.find(line => line.startsWith('sid='))
+    t.equal(lines.length, order === 'never' ? 1 : 2)
+    t.notMatch(ours, /leak/)
+    t.equal((await app.inject({ url: '/', headers: { cookie: ours.split(';')[0] } })).body, '2')
+  })
+}
+
+t.test('a route can skip the store', async t => {
+  const { run, start, store, read } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  store.calls.length = 0
+  t.equal(await read(cookie, { url: '/skip' }), null)
+  t.match((await run(cookie, request => request.session.data, { url: '/skip' })).json().message, /session: false/)
+  t.same(store.calls, [])
+})
+
+t.test("an earlier hook's answer passes through, though no session was loaded", async t => {
+  const app = createApp(t)
+  app.addHook('onRequest', async (_request, reply) => reply.code(429).send('slow down'))
+  await app.register(session, { identify: false })
+  const response = await app.inject('/')
+  t.equal(response.statusCode, 429)
+  t.equal(cookieOf(response), undefined)
+})
+
+t.test('bad options fail at boot, naming the option and the fix', async t => {
+  const shared = { cart: [] }
+  for (const [options, message] of [
+    [{ identify: undefined }, /"identify" is required/],
+    [{ secret: 'x' }, /"secret" is unknown/],
+    ...[1800, '1800', '30 minutes', '0s', '-1m', null, '99999999d'].map(expiration => [
+      { expiration },
+      /"expiration" must be a positive duration with a unit/,
+    ]),
+    [{ maxSize: '64kb' }, /"maxSize" must be a whole number/],
+    [{ store: memoryStore() }, /"cookie.name" is required with a store/],
+    [{ store: { get() {}, set() {} } }, /"store" must be a SessionStore.*expressStore/],
+    [{ store: null }, /"store" must be/],
+    [{ cookie: 'sid' }, /"cookie" must be an object/],
+    [{ cookie: { maxAge: 1 } }, /"cookie.maxAge" is unknown/],
+    [{ cookie: { name: 'a b' } }, /"cookie.name" must be a cookie name/],
+    [{ cookie: { name: 'a'.repeat(4096) } }, /"cookie.name" must be a cookie name/],
+    [{ cookie: { path: '/a;b' } }, /"cookie.path"/],
+    [{ cookie: { domain: 'https://example.com' } }, /"cookie.domain"/],
+    [{ cookie: { secure: 'auto' } }, /"cookie.secure" must be true or false/],
+    [{ cookie: { sameSite: 'none', secure: false } }, /"cookie.secure" must stay on/],
+    [{ cookie: { name: '__Host-a', secure: false } }, /"cookie.secure" must stay on/],
+    [{ cookie: { name: '__Host-a', path: '/app' } }, /"cookie.path" cannot be set/],
+    [{ create: async () => ({}) }, /"create" must return an object/],
+    [{ create: () => shared }, /"create" must build a new object/],
+    [{ create: () => ({ ...shared }) }, /"create" must build a new object/],
+    [{ create: () => ({ greet() {} }) }, /"greet" cannot be stored/],
+    [{ create: () => ({ username: 'guest' }) }, /"identify" names a user for a new visitor/],
+    [{ identify: async data => data.username }, /must be a string or a number/],
+    [{ now: () => new Date() }, /"now" must return milliseconds/],
+  ]) {
+    await refusesToBoot(t, session, { identify: data => data.username, ...options }, message)
+  }
+  const misspelt = async app => {
+    await app.register(session, { identify: false })
+    app.get('/', { config: { session: 'pasive' } }, () => '')
+  }
+  await refusesToBoot(t, misspelt, {}, /"config.session" must be false or 'passive'/)
+})

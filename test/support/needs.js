@@ -1,0 +1,22 @@
+import { existsSync, readFileSync } from 'node:fs'
+import { delimiter, join } from 'node:path'
+
+export function findProgram(name, ...moreFolders) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', ...moreFolders]
+  return folders.map(folder => join(folder, name)).find(existsSync)
+}
+
+/** Test options that skip, with the reason, if a program is missing. In CI that is a failure. */
+export function needs(programs) {
+  const missing = Object.keys(programs).filter(name => programs[name] === undefined)
+  if (missing.length === 0) return {}
+  if (process.env.CI) throw new Error(`not installed: ${missing.join(', ')}`)
+  return { skip: `not installed: ${missing.join(', ')}` }
+}
+
+/** The RFCs' examples are not ours to ship. Gives them and the test options, which skip if the file is missing. */
+export function rfcVectors(file) {
+  const path = join(process.env.RFC_VECTORS ?? join(import.meta.dirname, '../../../shared/vectors'), file)
+  if (!existsSync(path)) return [undefined, { skip: `${file} is missing: set RFC_VECTORS to its folder` }]
+  return [JSON.parse(readFileSync(path, 'utf8')), {}]
+}

@@ -1,0 +1,17 @@
+import { spawnSync } from 'node:child_process'
+import t from 'tap'
+import { plainEnv, ROOT } from '../support/processes.js'
+
+// Each folder is a program of its own, since a merge into AuthTypes is global. A case that must fail is marked with
+// @ts-expect-error, which is itself an error if the line compiles.
+for (const [folder, promise] of Object.entries({
+  merged: 'guards narrow request.auth, and nothing else does',
+  union: 'several mechanisms make a union that predicates narrow',
+  loose: 'with nothing merged, everything compiles and nothing is any',
+})) {
+  t.test(promise, async t => {
+    const args = ['node_modules/typescript/bin/tsc', '-p', `test/types/${folder}`]
+    const { status, stdout } = spawnSync(process.execPath, args, { cwd: ROOT, env: plainEnv(), encoding: 'utf8' })
+    t.strictSame({ status, stdout }, { status: 0, stdout: '' })
+  })
+}
