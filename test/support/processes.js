@@ -31,7 +31,7 @@ export function plainEnv(more) {
 }
 
 /** Starts a program, waits for its output to match `ready`, and stops it with the test. */
-export async function startProcess(t, command, args, { ready, env, stopSignal = 'SIGKILL', ...options }) {
+export async function startProcess(t, command, args, { ready, env = {}, stopSignal = 'SIGKILL', ...options }) {
   const child = spawn(command, args, { cwd: ROOT, env: plainEnv(env), stdio: ['ignore', 'pipe', 'pipe'], ...options })
   let output = ''
   for (const stream of [child.stdout, child.stderr]) stream.on('data', chunk => (output += chunk))

@@ -71,7 +71,7 @@ app.get('/', { preHandler: anyOf(member, requireScopes('a')) }, request =>
 // @ts-expect-error only one member of the union has it
 app.get('/', { preHandler: anyOf(member, robot) }, request => String(request.auth.username))
 // @ts-expect-error an object with a token field is no WebToken
-export const forged: WebToken = { token: {} }
+exactly<WebToken>()({ token: {} })
 app.post('/', (_request, reply) => reply.setTokenCookie(tokenSigner({ secret: '' })({ sub: 'a' })).send())
 
 // Each driver's own types fit its store.

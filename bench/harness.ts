@@ -1,0 +1,117 @@
+import { execFile } from 'node:child_process'
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { findProgram } from '../test/support/needs.js'
+import { scratchFolder, startProcess } from '../test/support/processes.js'
+import type { Setup } from './setup.js'
+
+const ROUNDS = Number(process.env.ROUNDS ?? 7)
+const SECONDS = Number(process.env.SECONDS_EACH ?? 3)
+const OTHER_COOKIES = '_ga=GA1.1.1234567890.1700000000; theme=dark; consent=analytics%3Dtrue%26ads%3Dfalse'
+
+if (findProgram('wrk') === undefined) throw new Error('The benchmark needs wrk: apt-get install wrk')
+
+/** Owns processes and folders, as a test does. */
+export interface Scope {
+  teardown(action: () => unknown): void
+}
+
+export async function withScope<Result>(work: (scope: Scope) => Promise<Result>): Promise<Result> {
+  const actions: (() => unknown)[] = []
+  try {
+    return await work({ teardown: action => void actions.unshift(action) })
+  } finally {
+    for (const action of actions) await action()
+  }
+}
+
+export type Credential = { cookie: string } | { authorization: string }
+
+export interface Contender {
+  readonly name: string
+  readonly url: string
+  /** The file of requests to send. */
+  readonly requests: string
+}
+
+export async function startServer(scope: Scope, file: string, setup: Setup): Promise<string> {
+  const args = ['--expose-gc', '--import', 'tsx', `bench/${file}`, JSON.stringify(setup)]
+  const { match } = await startProcess(scope, process.execPath, args, { ready: /http:\S+(?=\n)/ })
+  return match?.[0] ?? ''
+}
+
+export async function logIn(url: string, users: number): Promise<Credential[]> {
+  const credentials: Credential[] = []
+  for (let user = 0; user < users; user++) {
+    const response = await fetch(`${url}/login/user-${user}`, { method: 'POST' })
+    await response.text()
+    credentials.push({ cookie: response.headers.getSetCookie()[0]?.split(';')[0] ?? '' })
+  }
+  return credentials
+}
+
+/** Checks that the server does the work, and writes out the requests that will load it. */
+export async function prepare(
+  scope: Scope,
+  name: string,
+  url: string,
+  route: string,
+  credentials: Credential[],
+): Promise<Contender> {
+  const [method = '', path = ''] = route.split(' ')
+  const all = (credentials.length > 0 ? credentials : [undefined]).map(credential => ({
+    'sec-fetch-site': 'same-origin',
+    ...credential,
+    ...(credential && { cookie: 'cookie' in credential ? `${OTHER_COOKIES}; ${credential.cookie}` : OTHER_COOKIES }),
+  }))
+  const ask = async () =>
+    (await (await fetch(url + path, { method, headers: all[0] })).json()) as { user?: string; count?: number }
+  const [first, second] = [await ask(), await ask()]
+  if (first.user !== 'user-0' || (first.count !== undefined && second.count !== first.count + 1)) {
+    throw new Error(`${name} answered ${JSON.stringify([first, second])}`)
+  }
+  const requests = join(scratchFolder(scope), 'requests')
+  const lines = (headers: object) =>
+    Object.entries(headers)
+      .map(pair => `${pair.join(': ')}\r\n`)
+      .join('')
+  writeFileSync(requests, all.map(headers => `${route} HTTP/1.1\r\nhost: localhost\r\n${lines(headers)}\r\n`).join(''))
+  return { name, url, requests }
+}
+
+async function load({ name, url, requests }: Contender): Promise<number> {
+  const args = [
+    '-t1',
+    '-c50',
+    `-d${SECONDS}s`,
+    '--timeout',
+    '10s',
+    '-s',
+    join(import.meta.dirname, 'load.lua'),
+    url,
+    '--',
+    requests,
+  ]
+  const { stdout } = await promisify(execFile)('wrk', args)
+  const { rate, failed } = JSON.parse(stdout.slice(stdout.indexOf('{'))) as { rate: number; failed: number }
+  if (failed > 0 || rate === 0) throw new Error(`${name}: ${failed} requests got no 2xx`)
+  return rate
+}
+
+/** Gives each contender's requests per second in each round. One round warms up, and the order rotates. */
+export async function race(title: string, contenders: Contender[]): Promise<number[][]> {
+  const rates = contenders.map((): number[] => [])
+  for (let round = 0; round <= ROUNDS; round++) {
+    const turns = [...contenders.entries()]
+    turns.push(...turns.splice(0, round % turns.length))
+    const progress: string[] = []
+    for (const [index, contender] of turns) {
+      const rate = await load(contender)
+      if (round > 0) rates[index]?.push(rate)
+      progress[index] = `${contender.name} ${Math.round(rate)}`
+    }
+    console.error(`${title}, ${round === 0 ? 'warm-up' : `round ${round}/${ROUNDS}`}: ${progress.join(', ')}`)
+  }
+  return rates
+}

@@ -1,0 +1,27 @@
+/** What a server under test is asked to be. It arrives as JSON in the process's first argument. */
+export interface Setup {
+  mechanism: 'none' | 'session' | 'jwt' | 'basic'
+  store?: 'memory' | 'redis' | 'postgres' | 'sqlite'
+  location?: string
+  /** An HMAC secret, or a public key as PEM. */
+  key?: string
+  /** The peer's fastest setting, in place of its default. */
+  tuned?: boolean
+  /** Bytes of further data in each session. */
+  padding?: number
+  /** Sessions to put in the memory store beforehand. */
+  crowd?: number
+}
+
+export const readSetup = (): Setup => JSON.parse(process.argv[2] ?? '') as Setup
+
+export const isPassword = (username: string, password: string): boolean => password === `${username}-password`
+
+/** Structured, as real sessions are: one long string would flatter every contender. */
+export function cartOf(bytes = 0): { sku: string; name: string; quantity: number }[] {
+  return Array.from({ length: Math.round(bytes / 60) }, (_, n) => ({
+    sku: `sku-${10_000 + n}`,
+    name: 'Green tea, loose',
+    quantity: 1,
+  }))
+}
