@@ -24,9 +24,9 @@ export class AuthState {
   unavailable: Error | undefined
   /** Challenges that say why credentials were refused, in place of the mechanisms' plain ones. */
   reasons: Map<Mechanism, string> | undefined
-  /** A guard's refusal of a CORS preflight, put off so that the CORS plugin can answer first. */
-  deferredRefusal: Error | undefined
-  /** The last point at which a deferred refusal is enforced has been reached. */
+  /** A guard refused this CORS preflight, and let it on only so that the CORS plugin can answer. */
+  refusedPreflight = false
+  /** The hook that stops such a preflight has run, so none may be let on any more. */
   pastGate = false
   readonly #request: FastifyRequest
 

@@ -10,7 +10,8 @@ export function after<Value, Result>(
   value: Awaitable<Value>,
   next: (value: Value) => Awaitable<Result>,
 ): Awaitable<Result> {
-  return isPromise(value) ? value.then(next) : next(value)
+  // A foreign `then` may return nothing, which must not pass for the result of `next`.
+  return isPromise(value) ? Promise.resolve(value).then(next) : next(value)
 }
 
 export class Timeout extends Error {}

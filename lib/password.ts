@@ -1,5 +1,6 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
-import { errors } from './errors.js'
+import { errors, unavailable } from './errors.js'
+import { KeyedQueue } from './keyed-queue.js'
 
 interface Cost {
   ln: number
@@ -18,13 +19,22 @@ const format = ({ ln, r, p }: Cost, salt: Buffer, key: Buffer): string =>
 
 const NOBODY = format(COST, Buffer.alloc(16), Buffer.alloc(32))
 
+// scrypt runs on the thread pool, as do file reads and DNS look-ups. A flood of logins must leave them half of it.
+const LANES = Math.max(1, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2))
+const MOST_WAITING = 50 * LANES
+const lanes = new KeyedQueue()
+let [started, waiting] = [0, 0]
+
 function derive(password: string, salt: Buffer, length: number, { ln, r, p }: Cost): Promise<Buffer> {
-  return new Promise((resolve, reject) => {
-    // Keyboards differ in how they compose "é" (RFC 8265, 4.2.2).
-    scrypt(password.normalize('NFC'), salt, length, { N: 2 ** ln, r, p, maxmem: 2 * MOST_WORK }, (error, key) =>
-      error ? reject(error) : resolve(key),
-    )
-  })
+  const run = () =>
+    new Promise<Buffer>((resolve, reject) => {
+      // Keyboards differ in how they compose "é" (RFC 8265, 4.2.2).
+      scrypt(password.normalize('NFC'), salt, length, { N: 2 ** ln, r, p, maxmem: 2 * MOST_WORK }, (error, key) =>
+        error ? reject(error) : resolve(key),
+      )
+    })
+  waiting++
+  return lanes.run(String(started++ % LANES), run).finally(() => waiting--)
 }
 
 /**
@@ -41,6 +51,7 @@ export async function hashPassword(password: string): Promise<string> {
 
 /**
  * Says whether the password fits the hash. With no hash (no such user) it takes as long, and gives `false`.
+ * Under a flood of calls it rejects with a 503.
  *
  * @example
  * const valid = await verifyPassword(password, users.get(username)?.passwordHash)
@@ -53,6 +64,7 @@ export async function verifyPassword(password: string, hash: string | null | und
   }
   // A request's body can hold anything.
   if (typeof password !== 'string') return false
+  if (waiting >= MOST_WAITING) throw unavailable(new Error(`${waiting} passwords are waiting to be checked`))
   const expected = Buffer.from(key, 'base64')
   const actual = await derive(password, Buffer.from(salt, 'base64'), expected.length, cost)
   return timingSafeEqual(actual, expected) && typeof hash === 'string'

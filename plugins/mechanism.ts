@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import type { FastifyInstance, FastifyPluginAsync, FastifyReply, FastifyRequest } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { AuthState, kState, type Mechanism } from '../lib/auth-state.js'
 import { isPromise } from '../lib/awaitable.js'
@@ -8,7 +8,6 @@ import { bearerCredentials } from '../lib/http/authorization.js'
 import { addChallenge } from '../lib/http/challenge.js'
 import type { CrossSiteCheck } from '../lib/http/cross-site.js'
 import { isResponse, takeHeader } from '../lib/http/headers.js'
-import { prepareRefusal } from '../lib/http/refuse.js'
 import type { Awaitable } from '../types/time.js'
 
 /** Makes a plugin that acts on the scope that registers it. */
@@ -18,6 +17,11 @@ export function definePlugin<Options extends object>(
 ): FastifyPluginAsync<Options> {
   const plugin: FastifyPluginAsync<Options> = async (app, options) => setUp(app, options)
   return fastifyPlugin(plugin, { name: `fastify-auth-suite/${name}`, fastify: '^5.12.10' })
+}
+
+/** Node lets go of an upgrade's socket, and @fastify/websocket closes a refused one only if its own hook has run. */
+function closeIfRefused({ raw }: FastifyRequest, reply: FastifyReply): void {
+  if ((raw as { upgrade?: boolean }).upgrade === true) reply.raw.once('finish', () => raw.socket.destroy())
 }
 
 /** Adds the hooks that every mechanism shares. Those whose credentials a browser attaches pass a cross-site check. */
@@ -30,10 +34,11 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
 
   app.addHook('onRequest', (request, reply, done) => {
     const state = AuthState.start(request)
+    closeIfRefused(request, reply)
     const crossSite = isCrossSite?.(request) === true
     // No browser adds a Bearer header by itself, so that request is no forgery, as long as nothing else counts.
     if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
-      prepareRefusal(reply, 403)
+      reply.code(403)
       return done(new errors.CrossSite())
     }
     let pending: Awaitable<void> = undefined

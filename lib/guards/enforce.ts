@@ -4,9 +4,8 @@ import { isPromise } from '../awaitable.js'
 import { asError, errors } from '../errors.js'
 import { addChallenge } from '../http/challenge.js'
 import { loginLocation } from '../http/navigation.js'
-import { prepareRefusal } from '../http/refuse.js'
 import { type Check, firstToPass, type Refusal, UNAUTHORIZED } from './check.js'
-import { mayDeferRefusal } from './preflight.js'
+import { sparePreflight } from './preflight.js'
 
 export const kLoginPage = Symbol('fastify-auth-suite.loginPage')
 
@@ -22,19 +21,20 @@ function enter(request: FastifyRequest, reply: FastifyReply): AuthState {
 
 /** Gives the error to raise, or nothing once it has redirected to the login page. */
 function refuse(request: FastifyRequest, reply: FastifyReply, state: AuthState, refusal: Refusal): Error | undefined {
+  // Status and challenge go on the reply, since an app's error handler may ignore the error's own.
   if (state.unavailable !== undefined) {
-    prepareRefusal(reply, 503)
+    reply.code(503)
     return state.unavailable
   }
   const loginPage = Reflect.get(request.server, kLoginPage) as string | undefined
   const location = refusal.status === 401 && loginPage !== undefined ? loginLocation(loginPage, request) : undefined
-  if (location !== undefined) return void prepareRefusal(reply, 303).redirect(location)
+  if (location !== undefined) return void reply.redirect(location, 303)
   if (refusal.challenge !== undefined) addChallenge(reply, refusal.challenge)
-  prepareRefusal(reply, refusal.status)
+  reply.code(refusal.status)
   return refusal.error()
 }
 
-/** `done()` is the only way on to the handler, and no refusal calls it. */
+/** `done()` is the only way on to the handler, and no refusal calls it, but for a preflight that is stopped later. */
 export function asHook(check: Check): Hook {
   return function guard(request, reply, done) {
     if (typeof done !== 'function') {
@@ -43,10 +43,7 @@ export function asHook(check: Check): Hook {
     let state: AuthState
     const conclude = (refusal: Refusal | undefined): void => {
       if (refusal === undefined) return done()
-      if (mayDeferRefusal(request, reply, state)) {
-        state.deferredRefusal = UNAUTHORIZED.error()
-        return done()
-      }
+      if (sparePreflight(request, reply, state, done)) return
       const error = refuse(request, reply, state, refusal)
       if (error !== undefined) done(error)
     }

@@ -1,31 +1,56 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { AuthState } from '../auth-state.js'
+import { errors } from '../errors.js'
 import { headerLines } from '../http/headers.js'
 
-// A CORS preflight carries no credentials, and @fastify/cors may come after a scope-wide guard. So the guard's refusal
-// is put off, and a gate ahead of the handler enforces it if the CORS plugin has not answered by then.
+// A CORS preflight carries no credentials, and @fastify/cors may come after a scope-wide guard. So the guard lets it
+// on, but as far as the CORS plugin only: no handler runs, and no other answer is sent.
 
-/** The catch-all route of @fastify/cors, which serves nothing. */
-function isCorsRoute(request: FastifyRequest): boolean {
-  const { method, url } = request.routeOptions
-  return method === 'OPTIONS' && url === '*'
+/** @fastify/cors has accepted the preflight, and set its headers. */
+const isApproved = (request: FastifyRequest): boolean => Reflect.get(request, 'corsPreflightEnabled') === true
+
+function corsIsStillToCome(request: FastifyRequest, reply: FastifyReply): boolean {
+  return (
+    request.server.hasPlugin('@fastify/cors') &&
+    Reflect.get(request.routeOptions.config, 'cors') !== false &&
+    !reply.hasHeader('access-control-allow-origin') &&
+    !headerLines(reply, 'vary').some(line => /\borigin\b/i.test(line))
+  )
 }
 
-export function mayDeferRefusal(request: FastifyRequest, reply: FastifyReply, state: AuthState): boolean {
+function allowOnlyCorsAnswer(request: FastifyRequest, reply: FastifyReply): void {
+  const send = reply.send.bind(reply)
+  reply.send = (payload?: unknown) => {
+    reply.send = send
+    if (payload === undefined && isApproved(request)) return send()
+    return reply.code(401).send(new errors.Unauthorized())
+  }
+}
+
+/** For a guard that has refused. Gives `false` if this is no preflight to spare, and otherwise takes it over. */
+export function sparePreflight(
+  request: FastifyRequest,
+  reply: FastifyReply,
+  state: AuthState,
+  next: () => void,
+): boolean {
   const { method, headers } = request
   if (method !== 'OPTIONS' || !headers.origin || !headers['access-control-request-method']) return false
-  if (!request.server.hasPlugin('@fastify/cors')) return false
-  if (isCorsRoute(request)) return true
-  const corsHasDeclined =
-    Reflect.get(request.routeOptions.config, 'cors') === false ||
-    headerLines(reply, 'vary').some(line => /\borigin\b/i.test(line))
-  return !state.pastGate && !corsHasDeclined
+  if (isApproved(request)) {
+    reply.code(204).send()
+    return true
+  }
+  if (state.pastGate || !corsIsStillToCome(request, reply)) return false
+  state.refusedPreflight = true
+  allowOnlyCorsAnswer(request, reply)
+  next()
+  return true
 }
 
-export function preflightGate(request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void): void {
+/** A `preHandler` hook, where a preflight that was let on ends. */
+export function preflightGate(request: FastifyRequest, reply: FastifyReply, done: () => void): void {
   const state = AuthState.of(request)
   if (state !== undefined) state.pastGate = true
-  if (state?.deferredRefusal === undefined || isCorsRoute(request)) return done()
-  reply.code(401)
-  done(state.deferredRefusal)
+  if (state?.refusedPreflight === true) reply.code(204).send()
+  else done()
 }

@@ -1,9 +1,16 @@
 import type { SessionStore } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
 import { isPromise, Timeout, within } from '../awaitable.js'
-import { unavailable } from '../errors.js'
+import { asError, unavailable } from '../errors.js'
 
 const MOST_OVERDUE = 100
+
+/** Keeps only an error's words. Drivers attach the failed command to it, with every session's data in that. */
+export function storeFailure(cause: unknown): Error {
+  if (cause instanceof Timeout) return unavailable(cause)
+  const { message, stack, code }: NodeJS.ErrnoException = asError(cause)
+  return unavailable(Object.assign(new Error(message), { stack, code }))
+}
 
 /**
  * The one way to the store. It bounds each call in time, and turns each failure into a 503.
@@ -29,7 +36,7 @@ export class BoundedStore {
     try {
       answer = operation(this.backend)
     } catch (cause) {
-      throw unavailable(cause)
+      throw storeFailure(cause)
     }
     if (isPromise(answer)) return this.#await(Promise.resolve(answer), isProbe)
     this.#overdue = 0
@@ -44,7 +51,7 @@ export class BoundedStore {
       return result
     } catch (cause) {
       if (cause instanceof Timeout) this.#watch(answer)
-      throw unavailable(cause)
+      throw storeFailure(cause)
     } finally {
       if (isProbe) this.#probing = false
     }

@@ -6,6 +6,17 @@ import { isObject, Options } from '../options.js'
 import type { Settings } from './settings.js'
 import { fieldsToJson } from './values.js'
 import type { Visit } from './visit.js'
+import { WatchedPromise } from './watched-promise.js'
+
+/** How the app's calls stand, for the final save. */
+export interface Progress {
+  /** Resolves when no call is under way. */
+  running?: Promise<void> | undefined
+  /** The store failed, and has not worked since. */
+  storeFailure?: Error | undefined
+  /** Calls that failed while nobody was waiting for them. */
+  readonly failed: { call: WatchedPromise<unknown>; error: Error }[]
+}
 
 /** `request.session`: checks the app's calls, and runs them one at a time. */
 export class Controls implements Session {
@@ -13,8 +24,7 @@ export class Controls implements Session {
   readonly #reply: FastifyReply
   /** Without a visit, a way to make the error that says why. */
   readonly #source: Visit | (() => Error)
-  #running: Promise<Error | undefined> | undefined
-  #storeFailure: Error | undefined
+  #progress: Progress | undefined
 
   constructor(settings: Settings, reply: FastifyReply, source: Visit | (() => Error)) {
     this.#settings = settings
@@ -28,10 +38,8 @@ export class Controls implements Session {
     return session instanceof Controls && typeof session.#source !== 'function' ? session.#source : undefined
   }
 
-  /** The calls still under way, which give their error if the last one fails, and the store's latest failure. */
-  static progressOf(request: FastifyRequest): [running: Promise<Error | undefined> | undefined, Error | undefined] {
-    const { session } = request
-    return session instanceof Controls ? [session.#running, session.#storeFailure] : [undefined, undefined]
+  static progressOf({ session }: FastifyRequest): Progress | undefined {
+    return session instanceof Controls ? session.#progress : undefined
   }
 
   get #visit(): Visit {
@@ -47,22 +55,6 @@ export class Controls implements Session {
     return this.#visit.id
   }
 
-  async #attempt<Result>(action: (visit: Visit) => Awaitable<Result>): Promise<Result> {
-    const visit = this.#visit
-    try {
-      const result = await action(visit)
-      this.#storeFailure = undefined
-      this.#exposeCookie(visit)
-      return result
-    } catch (error) {
-      if (error instanceof errors.Unavailable) {
-        this.#storeFailure = error
-        this.#reply.log.error({ err: error.cause }, 'the session store is unavailable')
-      }
-      throw error
-    }
-  }
-
   /** A hijacked reply sends only what is on the raw response. */
   #exposeCookie(visit: Visit): void {
     const { raw } = this.#reply
@@ -71,22 +63,33 @@ export class Controls implements Session {
   }
 
   #inTurn<Result>(action: (visit: Visit) => Awaitable<Result>): Promise<Result> {
-    const result = this.#running?.then(() => this.#attempt(action)) ?? this.#attempt(action)
-    const leave = (error?: Error): Error | undefined => {
-      if (this.#running === running) this.#running = undefined
-      return error
+    const progress = (this.#progress ??= { failed: [] })
+    const attempt = async (): Promise<Result> => {
+      const result = await action(this.#visit)
+      progress.storeFailure = undefined
+      this.#exposeCookie(this.#visit)
+      return result
     }
-    const running = result.then(
-      () => leave(),
-      (error: unknown) => leave(asError(error)),
-    )
-    this.#running = running
-    return result
+    const result = progress.running?.then(attempt) ?? attempt()
+    const call = WatchedPromise.of(result)
+    const leave = (): void => {
+      if (progress.running === running) progress.running = undefined
+    }
+    const running = result.then(leave, (thrown: unknown) => {
+      const error = asError(thrown)
+      if (error instanceof errors.Unavailable) progress.storeFailure = error
+      if (!call.heard) progress.failed.push({ call, error })
+      if (!call.heard || error === progress.storeFailure) this.#reply.log.error({ err: error }, 'a session call failed')
+      leave()
+    })
+    progress.running = running
+    return call
   }
 
-  #write(action: (visit: Visit) => Awaitable<boolean>): Promise<void> {
+  #write<Result = void>(action: (visit: Visit) => Awaitable<boolean>, result?: () => Result): Promise<Result> {
     return this.#inTurn(async visit => {
       if (!(await action(visit))) throw new errors.SessionEnded()
+      return result?.() as Result
     })
   }
 
@@ -108,13 +111,12 @@ export class Controls implements Session {
   }
 
   update<Result>(change: (data: SessionData) => Result): Promise<Result> {
-    return this.#inTurn(async visit => {
-      let result: Result | undefined
-      if (!(await visit.commit({ update: data => (result = change(data as SessionData)) }))) {
-        throw new errors.SessionEnded()
-      }
-      return result as Result
-    })
+    let result: Result
+    const update = (data: object): Result => (result = change(data as SessionData))
+    return this.#write(
+      visit => visit.commit({ update }),
+      () => result,
+    )
   }
 
   save(): Promise<void> {

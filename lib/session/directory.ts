@@ -1,7 +1,8 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { SessionData, Sessions, UserId } from '../../types/session.js'
-import { errors, unavailable } from '../errors.js'
+import { errors } from '../errors.js'
 import { Options } from '../options.js'
+import { storeFailure } from './bounded-store.js'
 import { isSessionId } from './credential.js'
 import { openRecord, readSession, type Stored } from './read.js'
 import { endOf } from './record.js'
@@ -55,7 +56,7 @@ export function sessionDirectory(settings: Settings, log: FastifyBaseLogger): Se
       try {
         await store.backend.clear(settings.now())
       } catch (cause) {
-        throw unavailable(cause)
+        throw storeFailure(cause)
       }
     },
   }

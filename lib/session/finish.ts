@@ -27,11 +27,13 @@ function discard(payload: unknown): void {
 }
 
 function finalSave(request: FastifyRequest, reply: FastifyReply, visit: Visit): Awaitable<unknown> {
-  const [running, storeFailure] = Controls.progressOf(request)
+  const progress = Controls.progressOf(request)
+  if (progress === undefined) return visit.commit()
   // A call that the handler did not await still decides the response.
-  if (running !== undefined) {
-    return running.then(error => (error === undefined ? finalSave(request, reply, visit) : Promise.reject(error)))
-  }
+  const { running, failed, storeFailure } = progress
+  if (running !== undefined) return running.then(() => finalSave(request, reply, visit))
+  const unheard = failed.find(({ call }) => !call.heard)
+  if (unheard !== undefined) throw unheard.error
   if (storeFailure === undefined) return visit.commit()
   // The store has failed this request once, and a second try would double the wait.
   if (reply.statusCode >= 500) abandon(visit, reply)

@@ -1,5 +1,3 @@
-import { setField } from './values.js'
-
 /** One field of the session's object that reads otherwise for this request, and is never saved that way. */
 export class Overlay {
   readonly field: string
@@ -15,7 +13,14 @@ export class Overlay {
   cover(data: object): void {
     this.#hidden = Object.getOwnPropertyDescriptor(data, this.field)
     if (this.#shown === undefined) Reflect.deleteProperty(data, this.field)
-    else setField(data, this.field, this.#shown)
+    if (this.#shown === undefined && !(this.field in data)) return
+    // Not by assignment: a class's setter would put the value where it gets saved.
+    Object.defineProperty(data, this.field, {
+      value: this.#shown,
+      enumerable: true,
+      writable: true,
+      configurable: true,
+    })
   }
 
   /** Puts the session's own value back. Gives `false`, and leaves it, if the app has since set the field itself. */

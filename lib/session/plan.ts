@@ -61,7 +61,11 @@ export function planContent(settings: Settings, edit: Edit, owner: string | null
   // No right outlives its owner.
   if (owner !== null && content.user !== owner) {
     const kept = new Map([...ownChanges(), ...changesBetween(merged.text, content.text)])
-    content = contentOf(settings, login?.fields ?? withChanges('{}', kept))
+    const reset = contentOf(settings, login?.fields ?? withChanges('{}', kept))
+    if (reset.user !== content.user) {
+      throw new errors.InvalidUse('To change the user, pass every field that identify reads to login()')
+    }
+    content = reset
   }
   if (login && content.user === null) {
     throw new errors.InvalidUse('login() got no user: pass the field that identify reads, such as login({ username })')

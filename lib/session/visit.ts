@@ -85,7 +85,9 @@ export class Visit {
   #edit(text: string, { login, update, regenerate }: Intent): Edit {
     const user = this.#uncovered(() => this.#settings.identify(this.data))
     const { baseline } = this.#draft
-    return { baseline, text, user, login, update, regenerate, renew: this.#renew, late: this.#late }
+    // Not in the middle of a request: the cookie would wait for the response, and the secret could change meanwhile.
+    const renew = this.#renew && update === undefined
+    return { baseline, text, user, login, update, regenerate, renew, late: this.#late }
   }
 
   /** Writes the request's changes, and what a method asks for. Gives `false` if the write was dropped. */
@@ -98,6 +100,8 @@ export class Visit {
     return after(saveSession(this.#settings, edit, this.#held.record, this.#reply.log), write => {
       if (write !== undefined) return this.#adopt(edit, write)
       this.#end()
+      // A logout by assignment wins over a renewal of the secret, as `destroy()` does.
+      if (this.user !== null && edit.user === null) return this.#removeRecord().then(() => false)
       return this.#afterEnd(edit)
     })
   }
@@ -172,16 +176,17 @@ export class Visit {
   }
 
   /** Gives `false` if the cookie no longer speaks for the session's user, whose login it must not undo. */
+  async #removeRecord(): Promise<boolean> {
+    if (this.#held === undefined) return this.#mayWrite === 'anything'
+    const { id, user } = this.#held.record
+    const owner = (await readSession(this.#settings, id, this.#reply.log))?.record.user ?? user
+    if (owner === user) await this.#settings.store.call(store => store.destroy(id))
+    else this.#end()
+    return owner === user
+  }
+
   async destroy(): Promise<boolean> {
-    const record = this.#held?.record
-    if (record !== undefined) {
-      const current = await readSession(this.#settings, record.id, this.#reply.log)
-      if (current !== undefined && current.record.user !== null && current.record.user !== record.user) {
-        this.#end()
-        return false
-      }
-      await this.#settings.store.call(store => store.destroy(record.id))
-    } else if (this.#mayWrite !== 'anything') return false
+    if (!(await this.#removeRecord())) return false
     this.#held = undefined
     this.#mayWrite = 'anything'
     this.#startAfresh()

@@ -26,10 +26,12 @@ export function simpleStore(backend: SimpleBackend): SessionStore {
   const options = new Options('simpleStore', { backend }, ['backend'])
   options.implementing('backend', ['load', 'save', 'clear'], 'an object')
   const turns = new KeyedQueue()
+  // A logout may wait behind a save that hangs, and must hold meanwhile.
+  const ending = new Set<string>()
 
   async function load(id: string): Promise<SessionRecord | undefined> {
     const record = (await backend.load(id)) ?? undefined
-    return record?.secretHash === '' ? undefined : record
+    return record?.secretHash === '' || ending.has(id) ? undefined : record
   }
 
   const store: Seeding = {
@@ -42,12 +44,16 @@ export function simpleStore(backend: SimpleBackend): SessionStore {
         await backend.save(record.id, record)
         return true
       }),
-    destroy: id =>
-      turns.run(id, async () => {
-        if (backend.destroy !== undefined) return void (await backend.destroy(id))
-        const record = await load(id)
-        if (record !== undefined) await backend.save(id, ended(record))
-      }),
+    async destroy(id) {
+      ending.add(id)
+      await turns
+        .run(id, async () => {
+          if (backend.destroy !== undefined) return void (await backend.destroy(id))
+          const record = await backend.load(id)
+          if (record) await backend.save(id, ended(record))
+        })
+        .finally(() => ending.delete(id))
+    },
     clear: async now => void (await backend.clear(now)),
   }
   return store

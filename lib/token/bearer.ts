@@ -46,7 +46,7 @@ export function fromGetter(getToken: WebTokenOptions['getToken'], timeout: numbe
         ? within(
             timeout,
             'getToken',
-            found.then(vet, () => undefined),
+            Promise.resolve(found).then(vet, () => undefined),
           )
         : vet(found)
     } catch {

@@ -4,8 +4,8 @@ import type { Options } from '../options.js'
 import { keysOf } from './key-option.js'
 import { fetchKeySet, keyServerUrl } from './key-server.js'
 import { ALGORITHMS } from './keys.js'
-import { type KeySource, remoteKeys } from './remote-keys.js'
-import { verifierFor } from './signature.js'
+import { remoteKeys } from './remote-keys.js'
+import { type KeySource, verifierFor } from './signature.js'
 
 function fixedKeys(options: Options<VerifyOptions>, algorithms: string[] | undefined): KeySource {
   const set = keysOf(options, 'public', 'publicKey or jwks').map(

@@ -1,22 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { Awaitable, Clock } from '../../types/time.js'
+import type { Clock } from '../../types/time.js'
 import { after } from '../awaitable.js'
 import { isObject } from '../options.js'
 import { readKey } from './keys.js'
-import { peek, type Verifier, verifierFor } from './signature.js'
+import { type KeySource, peek, type Verifier, verifierFor } from './signature.js'
 
 const FRESH_FOR = 10 * 60_000
 const USABLE_FOR = 60 * 60_000
 const UNKNOWN_KEY_COOL_DOWN = 30_000
 const FAILURE_COOL_DOWN = 5000
-
-/** Where a token's keys come from. */
-export interface KeySource {
-  /** Whether a key that verified a token earlier may still be relied on, with no I/O. */
-  vouchesFor(verifiers: readonly Verifier[]): boolean
-  /** The keys to try on this token, and the set that they are from. Throws if that cannot be known. */
-  keysFor(token: string): Awaitable<{ candidates: readonly Verifier[]; set: readonly Verifier[] }>
-}
 
 /** A set may hold keys for encryption, or of kinds unknown here: those are passed over (RFC 7517, 5). */
 function signingKey(jwk: unknown, algorithms: readonly string[] | undefined): Verifier | undefined {

@@ -1,4 +1,5 @@
 import { createDecoder, createVerifier } from 'fast-jwt'
+import type { Awaitable } from '../../types/time.js'
 import type { Claims } from '../../types/token.js'
 import { exportKey, type Key } from './keys.js'
 
@@ -8,6 +9,14 @@ export interface Verifier {
   readonly algorithms: readonly string[]
   /** Throws unless the signature is good. It checks no claim. */
   readonly verify: (token: string) => Claims
+}
+
+/** Where a token's keys come from. */
+export interface KeySource {
+  /** Whether a key that verified a token earlier may still be relied on, with no I/O. */
+  vouchesFor(verifiers: readonly Verifier[]): boolean
+  /** The keys to try on this token, and the set that they are from. Throws if that cannot be known. */
+  keysFor(token: string): Awaitable<{ candidates: readonly Verifier[]; set: readonly Verifier[] }>
 }
 
 /** Gives nothing if the key serves none of the `allowed` algorithms. */

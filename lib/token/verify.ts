@@ -3,8 +3,7 @@ import type { Awaitable, Clock } from '../../types/time.js'
 import type { Claims } from '../../types/token.js'
 import { after } from '../awaitable.js'
 import { type ClaimRules, claimsFault, copyJson, timeFault } from './claims.js'
-import type { KeySource } from './remote-keys.js'
-import { type Verifier, verifyWithAny } from './signature.js'
+import { type KeySource, type Verifier, verifyWithAny } from './signature.js'
 
 const LONGEST_TOKEN = 16 * 1024
 const MOST_ENTRIES = 5000

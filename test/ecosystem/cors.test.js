@@ -25,9 +25,9 @@ for (const hook of ['onRequest', 'preHandler']) {
       app.options('/files/*', () => ++runs)
       app.setNotFoundHandler(() => ++runs)
 
-      const answered = corsComes === 'first' || corsComes === 'last'
-      t.equal((await preflight(app, '/put')).statusCode, answered ? 204 : options.preflightContinue ? 200 : 401)
-      for (const url of ['/all', '/files/a']) t.equal((await preflight(app, url)).statusCode, answered ? 204 : 401)
+      const answered = corsComes !== 'never' && options.origin !== false
+      for (const url of ['/put', '/all', '/files/a'])
+        t.equal((await preflight(app, url)).statusCode, answered ? 204 : 401)
       t.equal(
         (await app.inject({ method: 'PUT', url: '/put', headers: { 'access-control-request-method': 'PUT' } }))
           .statusCode,
@@ -69,4 +69,14 @@ t.test('a trusted front end on another origin logs in and keeps its session', as
     headers: allowed,
   })
   t.has(await app.inject({ method: 'POST', url: '/me', headers }), { statusCode: 401, headers: allowed })
+})
+
+t.test('a preflight that is let on gets no answer from another hook, nor from a guarded catch-all', async t => {
+  const app = createApp(t)
+  await app.register(session, { identify: false })
+  app.addHook('onRequest', loggedIn)
+  app.addHook('onRequest', async (request, reply) => (request.url === '/metrics' ? reply.send('secret') : undefined))
+  await app.register(cors, { origin: false })
+  app.options('*', { constraints: { host: 'localhost:80' } }, () => 'secret')
+  for (const url of ['/metrics', '/other']) t.equal((await preflight(app, url)).json().code, 'AUTH_UNAUTHORIZED')
 })

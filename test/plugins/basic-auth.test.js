@@ -209,3 +209,26 @@ t.test('over a session', async t => {
     t.same([response.json(), cookieOf(response)], [{ username: 'member' }, 'sid='])
   })
 })
+
+t.test('over a class whose username is an accessor, the name is not saved either', async t => {
+  class Visitor {
+    get username() {
+      return this.name
+    }
+    set username(name) {
+      this.name = name
+    }
+  }
+  const { run, read, start } = await sessionApp(t, {
+    create: () => new Visitor(),
+    setUp: app => app.register(basicAuth, { authenticate }),
+  })
+  const ask = (cookie, password) =>
+    run(cookie, ({ auth }) => ((auth.seen = true), String(auth.username)), {
+      headers: { authorization: basic('member', password) },
+    })
+  const response = await ask(undefined, 'right')
+  t.strictSame([response.body, (await read(cookieOf(response))).username], ['member', undefined])
+  const cookie = await start({ username: 'member' })
+  t.strictSame([(await ask(cookie, 'wrong')).body, (await read(cookie)).username], ['undefined', 'member'])
+})

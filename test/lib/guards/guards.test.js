@@ -58,7 +58,7 @@ t.test('a refused request never runs its handler', async t => {
   const predicates = {
     false: [() => false, 403],
     'resolves to false': [async () => false, 403],
-    'gives a thenable of false': [() => ({ then: resolve => resolve(false) }), 403],
+    'gives a thenable of false': [() => ({ then: resolve => void setImmediate(resolve, false) }), 403],
     'gives an Error': [() => new Error('no'), 403],
     'gives an empty list': [async () => [], 403],
     throws: [() => JSON.parse('{'), 500],

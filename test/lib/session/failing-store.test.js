@@ -166,3 +166,47 @@ t.test('a payload that Fastify cannot send is a 500 after a slow save too', asyn
   )
   t.equal(response.json().code, 'FST_ERR_REP_INVALID_PAYLOAD_TYPE')
 })
+
+t.test('a call that fails while nobody awaits it fails the response, however long ago', async t => {
+  const { start, run, store } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  store.inner.destroy = broken
+  const forget =
+    call =>
+    async ({ session }) => (call(session), await tick(), session.save())
+  t.equal(
+    (
+      await run(
+        cookie,
+        forget(session => session.destroy()),
+      )
+    ).statusCode,
+    503,
+  )
+  t.equal(
+    (
+      await run(
+        cookie,
+        forget(session => session.login('member')),
+      )
+    ).statusCode,
+    500,
+  )
+  t.equal(
+    (
+      await run(
+        cookie,
+        forget(session => session.login('member').catch(() => {})),
+      )
+    ).statusCode,
+    200,
+  )
+})
+
+t.test('what a driver attaches to its error stays out of the log', async t => {
+  const { app, run, store } = await sessionApp(t)
+  store.before.create = record => Promise.reject(Object.assign(new Error('OOM'), { command: { args: [record] } }))
+  await run(undefined, request => void (request.auth.accessToken = 'hunter2'))
+  t.match(app.logs.join(), 'OOM')
+  t.notMatch(app.logs.join(), 'hunter2')
+})

@@ -180,3 +180,35 @@ t.test('a new session is stored under the id that the request saw', async t => {
   const response = await run(undefined, request => ((request.auth.seen = true), request.session.id))
   t.match(cookieOf(response), `sid=${response.body}.`)
 })
+
+t.test('a change of user that would land on a third one is refused', async t => {
+  const identify = ({ tenant, username }) => username && `${tenant}/${username}`
+  const { start, run, read } = await sessionApp(t, { identify, create: () => ({ tenant: 'main' }) })
+  const cookie = await start({ tenant: 'small', username: 'member' })
+  const fields = { tenant: 'small', username: 'admin' }
+  t.match(
+    (await run(cookie, ({ auth }) => void Object.assign(auth, fields))).json().message,
+    /every field that identify reads/,
+  )
+  t.strictSame(await read(cookieOf(await run(cookie, request => request.session.login(fields)))), fields)
+})
+
+t.test('logout by assignment wins over a regenerate that came first', async t => {
+  const { start, hold, run, read } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  const logout = await hold(cookie, request => void delete request.auth.username)
+  const renewed = cookieOf(await run(cookie, request => request.session.regenerate()))
+  await logout()
+  t.strictSame(await read(renewed), {})
+})
+
+t.test('a slow request that updated early does not send the old cookie after a login', async t => {
+  const { start, run, now } = await sessionApp(t)
+  const cookie = await start({ count: 0 })
+  now.advance(120_000)
+  const response = await run(cookie, async request => {
+    await request.session.update(data => data.count++)
+    await run(cookie, LOGINS.assignment('member'))
+  })
+  t.same(setCookies(response), [])
+})

@@ -81,3 +81,13 @@ t.test("expressStore follows express-session's contract", async t => {
   t.throws(() => expressStore({}), /express-session store/)
   t.throws(() => simpleStore({ load() {} }), /load, save, clear/)
 })
+
+t.test('a logout holds while it waits behind a save that hangs', async t => {
+  const hanging = backend(new Map())
+  const { start, run, read } = await sessionApp(t, { store: simpleStore(hanging), storeTimeout: '200ms' })
+  const cookie = await start({ username: 'member' })
+  hanging.save = () => new Promise(() => {})
+  await run(cookie, request => void (request.auth.seen = true))
+  await run(cookie, request => request.session.destroy())
+  t.strictSame(await read(cookie), {})
+})
