@@ -1,16 +1,27 @@
-import { execFile } from 'node:child_process'
+import { execFile, execFileSync } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import { findProgram } from '../test/support/needs.js'
 import { scratchFolder, startProcess } from '../test/support/processes.js'
 import type { Setup } from './setup.js'
 
-const ROUNDS = Number(process.env.ROUNDS ?? 7)
-const SECONDS = Number(process.env.SECONDS_EACH ?? 3)
+const ROUNDS = Number(process.env.ROUNDS ?? 15)
+// Many short rounds, so that rivals are measured close together in time.
+const [WARM_UP_SECONDS, ROUND_SECONDS] = [5, 1]
 const OTHER_COOKIES = '_ga=GA1.1.1234567890.1700000000; theme=dark; consent=analytics%3Dtrue%26ads%3Dfalse'
 
 if (findProgram('wrk') === undefined) throw new Error('The benchmark needs wrk: apt-get install wrk')
+
+// Left alone, Linux often puts the server and wrk on one core. So the server gets the first core, and this process and
+// all else that it starts get the others.
+const cores = availableParallelism()
+const mayPin = findProgram('taskset') !== undefined && cores > 1
+function pin(pid: number | undefined, range: string): void {
+  if (mayPin) execFileSync('taskset', ['-apc', range, String(pid)])
+}
+pin(process.pid, `1-${cores - 1}`)
 
 /** Owns processes and folders, as a test does. */
 export interface Scope {
@@ -37,7 +48,8 @@ export interface Contender {
 
 export async function startServer(scope: Scope, file: string, setup: Setup): Promise<string> {
   const args = ['--expose-gc', '--import', 'tsx', `bench/${file}`, JSON.stringify(setup)]
-  const { match } = await startProcess(scope, process.execPath, args, { ready: /http:\S+(?=\n)/ })
+  const { match, pid } = await startProcess(scope, process.execPath, args, { ready: /http:\S+(?=\n)/ })
+  pin(pid, '0')
   return match?.[0] ?? ''
 }
 
@@ -80,11 +92,11 @@ export async function prepare(
   return { name, url, requests }
 }
 
-async function load({ name, url, requests }: Contender): Promise<number> {
+async function load({ name, url, requests }: Contender, seconds: number): Promise<number> {
   const args = [
     '-t1',
     '-c50',
-    `-d${SECONDS}s`,
+    `-d${seconds}s`,
     '--timeout',
     '10s',
     '-s',
@@ -107,7 +119,7 @@ export async function race(title: string, contenders: Contender[]): Promise<numb
     turns.push(...turns.splice(0, round % turns.length))
     const progress: string[] = []
     for (const [index, contender] of turns) {
-      const rate = await load(contender)
+      const rate = await load(contender, round === 0 ? WARM_UP_SECONDS : ROUND_SECONDS)
       if (round > 0) rates[index]?.push(rate)
       progress[index] = `${contender.name} ${Math.round(rate)}`
     }

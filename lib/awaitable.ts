@@ -2,7 +2,8 @@ import type { Awaitable } from '../types/time.js'
 import { asError } from './errors.js'
 
 export function isPromise<Value>(value: Awaitable<Value>): value is PromiseLike<Value> {
-  return typeof (value as Partial<PromiseLike<Value>> | null | undefined)?.then === 'function'
+  const isReference = (typeof value === 'object' && value !== null) || typeof value === 'function'
+  return isReference && typeof (value as Partial<PromiseLike<Value>>).then === 'function'
 }
 
 /** Like `then`, but a value that is already there costs no promise and no tick. */

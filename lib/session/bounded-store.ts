@@ -1,6 +1,6 @@
 import type { SessionStore } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
-import { isPromise, Timeout, within } from '../awaitable.js'
+import { isPromise, Timeout } from '../awaitable.js'
 import { asError, unavailable } from '../errors.js'
 
 const MOST_OVERDUE = 100
@@ -38,30 +38,38 @@ export class BoundedStore {
     } catch (cause) {
       throw storeFailure(cause)
     }
-    if (isPromise(answer)) return this.#await(Promise.resolve(answer), isProbe)
+    if (isPromise(answer)) return this.#await(answer, isProbe)
     this.#overdue = 0
     return answer
   }
 
-  async #await<Result>(answer: Promise<Result>, isProbe: boolean): Promise<Result> {
+  // Every request comes through here, so it makes do with one promise and one timer.
+  #await<Result>(answer: PromiseLike<Result>, isProbe: boolean): Promise<Result> {
     if (isProbe) this.#probing = true
-    try {
-      const result = await within(this.#timeout, 'The session store', answer)
-      this.#overdue = 0
-      return result
-    } catch (cause) {
-      if (cause instanceof Timeout) this.#watch(answer)
-      throw storeFailure(cause)
-    } finally {
-      if (isProbe) this.#probing = false
-    }
-  }
-
-  #watch(answer: Promise<unknown>): void {
-    this.#overdue++
-    answer.then(
-      () => (this.#overdue = 0),
-      () => (this.#overdue = Math.max(0, this.#overdue - 1)),
-    )
+    return new Promise((resolve, reject) => {
+      let isOverdue = false
+      const timer = setTimeout(() => {
+        isOverdue = true
+        this.#overdue++
+        if (isProbe) this.#probing = false
+        reject(storeFailure(new Timeout(`The session store gave no answer within ${this.#timeout} ms`)))
+      }, this.#timeout)
+      const settle = (): void => {
+        clearTimeout(timer)
+        if (isProbe && !isOverdue) this.#probing = false
+      }
+      answer.then(
+        result => {
+          settle()
+          this.#overdue = 0
+          resolve(result)
+        },
+        (cause: unknown) => {
+          settle()
+          if (isOverdue && this.#overdue > 0) this.#overdue--
+          reject(storeFailure(cause))
+        },
+      )
+    })
   }
 }

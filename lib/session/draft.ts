@@ -28,14 +28,17 @@ export class Draft {
     }
     const fields: unknown = JSON.parse(stored)
     if (!isObject(fields)) throw new TypeError('the data is not an object')
-    const keys = Object.keys(fields)
-    const lay = stored.includes('"$') ? applyField : setField
-    for (const key of keys) lay(fresh, key, fields[key])
+    const isPlain = !stored.includes('"$') && !Object.hasOwn(fields, '__proto__')
+    if (isPlain) Object.assign(fresh, fields)
+    else for (const key of Object.keys(fields)) applyField(fresh, key, fields[key])
     // A default that was added since the last write is no change of this request's.
-    this.baseline = sameKeys(keys, Object.keys(fresh)) ? stored : this.encode()
+    const isAsStored = (isPlain && this.#defaults.length === 0) || sameKeys(Object.keys(fields), Object.keys(fresh))
+    this.baseline = isAsStored ? stored : this.encode()
   }
 
   encode(): string {
+    // Most requests with no cookie end here.
+    if (this.#defaults.length === 0 && Object.keys(this.data).length === 0) return '{}'
     let json = fieldsToJson(this.data)
     // Without a mark, a deleted field would come back from `create()`.
     for (const key of this.#defaults) {

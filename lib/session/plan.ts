@@ -76,10 +76,12 @@ export function planContent(settings: Settings, edit: Edit, owner: string | null
   return content
 }
 
-export function planFirst(settings: Settings, edit: Pick<Edit, 'login'>, content: Content, id: string): Write {
+const newLife = ({ login }: Edit, now: number) => ({ startedAt: now, expiration: login?.expiration ?? null })
+
+export function planFirst(settings: Settings, edit: Edit, content: Content, id: string): Write {
   const now = settings.now()
   const secret = newSecret()
-  const life = { startedAt: now, expiration: edit.login?.expiration ?? null }
+  const life = newLife(edit, now)
   const record: SessionRecord = {
     format: FORMAT,
     version: 1,
@@ -100,24 +102,29 @@ export function planFirst(settings: Settings, edit: Pick<Edit, 'login'>, content
 
 export function planNext(settings: Settings, edit: Edit, content: Content, old: SessionRecord): Write {
   const now = settings.now()
-  const retired = retiredHashes(old, now)
-  const record = { ...old, version: old.version + 1, user: content.user, data: content.text, updatedAt: now }
   const restarts = edit.login !== undefined || content.user !== old.user
-  if (restarts) {
-    record.startedAt = now
-    record.expiration = edit.login?.expiration ?? null
-  }
   const secret = restarts || edit.regenerate ? newSecret() : undefined
-  if (secret !== undefined) {
-    if (edit.late) throw new errors.SessionTooLate()
-    record.secretHash = hashSecret(secret)
-    record.retiredAt = now
-    retired.unshift(old.secretHash)
-  }
-  record.retiredHashes = retired.slice(0, MOST_RETIRED).join(' ')
+  if (secret !== undefined && edit.late) throw new errors.SessionTooLate()
   // Few responses carry the cookie, since one that arrives late would replace a newer secret. The record's expiry
   // moves only together with the cookie's.
   const setsCookie = secret !== undefined || (edit.renew && !edit.late && isRenewalDue(old, settings, now))
-  record.expiresAt = setsCookie ? expiryFrom(now, record, settings) : endOf(old, settings)
+  const life = restarts ? newLife(edit, now) : old
+  const retired = retiredHashes(old, now)
+  // Field by field: a spread would cost a tenth of the whole write.
+  const record: SessionRecord = {
+    format: FORMAT,
+    version: old.version + 1,
+    user: content.user,
+    expiresAt: setsCookie ? expiryFrom(now, life, settings) : endOf(old, settings),
+    id: old.id,
+    name: old.name,
+    secretHash: secret === undefined ? old.secretHash : hashSecret(secret),
+    retiredHashes: (secret === undefined ? retired : [old.secretHash, ...retired].slice(0, MOST_RETIRED)).join(' '),
+    retiredAt: secret === undefined ? old.retiredAt : now,
+    startedAt: life.startedAt,
+    updatedAt: now,
+    expiration: life.expiration,
+    data: content.text,
+  }
   return { record, secret, setsCookie }
 }

@@ -24,6 +24,7 @@ export const unescapeKey = (key: string): string => (key.startsWith('$') ? key.s
 export const isDeleted = (json: unknown): boolean => (json as Fields | null)?.$ === DELETED.$
 
 function childToJson(value: unknown, key: string | number, depth: number): unknown {
+  if (typeof value === 'string' || typeof value === 'boolean' || value === null) return value
   try {
     return toJson(value, depth + 1)
   } catch (error) {
@@ -58,14 +59,13 @@ function objectToJson(fields: Fields, depth: number): Fields {
 }
 
 function toJson(value: unknown, depth: number): unknown {
-  if (typeof value === 'string' || typeof value === 'boolean' || value === null) return value
   if (typeof value === 'number') {
     if (!Number.isFinite(value)) throw new Unstorable(String(value))
     return Object.is(value, -0) ? { $: '-0' } : value
   }
   if (value === undefined) return { $: 'undefined' }
   if (typeof value === 'bigint') return { $: 'BigInt', v: String(value) }
-  if (typeof value !== 'object') throw new Unstorable(`a ${typeof value}`)
+  if (typeof value !== 'object' || value === null) throw new Unstorable(`a ${typeof value}`)
   if (depth > DEEPEST) throw new Unstorable('circular, or nested too deeply')
   if (Array.isArray(value)) return listToJson(value, depth)
 

@@ -7,7 +7,22 @@ import { FORMAT } from '../session/record.js'
 import { firstData } from '../stores/simple.js'
 
 const HOUR = 3_600_000
-const AWKWARD_TEXTS = ['a\0b', '🍪', '\ud800', '\udc00', `'"\\`, '{a}', '{}', ',"data":', '%_*', 'A', 'a', 'a ', '7']
+const AWKWARD_TEXTS = [
+  'a\0b',
+  '🍪',
+  '\n\u2028',
+  '\ud800',
+  '\udc00',
+  `'"\\`,
+  '{a}',
+  '{}',
+  ',"data":',
+  '%_*',
+  'A',
+  'a',
+  'a ',
+  '7',
+]
 
 async function add(store: SessionStore, fields: Partial<SessionRecord> = {}): Promise<SessionRecord> {
   const now = Date.now()
