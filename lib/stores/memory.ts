@@ -4,12 +4,12 @@ import { Options } from '../options.js'
 import { ShardedMap } from './sharded-map.js'
 
 /** Options of `memoryStore`. */
-export interface MemoryStoreOptions {
+interface MemoryStoreOptions {
   /** When full, the store drops the anonymous session idle longest, or failing that a logged-in one. Default 100,000. */
   maxSessions?: number | undefined
 }
 
-const SWEEP_SLICE = 1000
+const SWEEP_SLICE = 500
 
 /** A place in a ring that runs from the least to the most recently written. */
 class Link {

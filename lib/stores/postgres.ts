@@ -6,7 +6,7 @@ import { escapeUser } from './record-text.js'
 import { CLEAR_BATCH, fromRow, quoteName, tableOf, toColumns } from './sql.js'
 
 /** Options of `postgresStore`. */
-export interface PostgresStoreOptions {
+interface PostgresStoreOptions {
   /** A `pg` pool on the primary. */
   pool: { query(text: string, values?: unknown[]): Promise<{ rows: unknown[]; rowCount: number | null }> }
   /** `'name'` or `'schema.name'`. Default `'auth_sessions'`. */

@@ -9,7 +9,7 @@ import { adaptRedis } from './redis-client.js'
 import { INDEX, LIST, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './redis-scripts.js'
 
 /** Options of `redisStore`. */
-export interface RedisStoreOptions {
+interface RedisStoreOptions {
   /** An ioredis or a connected node-redis client, single or cluster. Redis must be 6.2 or later. */
   client: { evalsha: unknown } | { evalSha: unknown }
   /** Starts every key. Default `'auth:'`. */

@@ -7,7 +7,7 @@ import { CLEAR_BATCH, fromRow, quoteName, tableOf, toColumns } from './sql.js'
 import { connect, type Database } from './sqlite-connection.js'
 
 /** Options of `sqliteStore`. */
-export interface SqliteStoreOptions {
+interface SqliteStoreOptions {
   /** An open `node:sqlite`, better-sqlite3 or libsql database, best in WAL mode and used for sessions alone. */
   database: Database
   /** Default `'auth_sessions'`. It is made at boot. */

@@ -1,0 +1,136 @@
+// It needs the npm registry, so `npm test` leaves it out: run `npm run test:package`.
+import { execFileSync } from 'node:child_process'
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { buildSync } from 'esbuild'
+import t from 'tap'
+import { blocksOf, readPage } from '../support/markdown.js'
+import { plainEnv, ROOT, scratchFolder, startProcess } from '../support/processes.js'
+
+function run(cwd, command, ...args) {
+  try {
+    return execFileSync(command, args, {
+      cwd,
+      env: plainEnv({ no_proxy: '127.0.0.1' }),
+      encoding: 'utf8',
+      stdio: 'pipe',
+    })
+  } catch (error) {
+    throw new Error(`${command} ${args.join(' ')}\n${error.stdout}${error.stderr}`, { cause: error })
+  }
+}
+
+const manifest = JSON.parse(readPage('package.json'))
+const oldestFastify = `fastify@${manifest.peerDependencies.fastify.slice(1)}`
+const CONSUMER_OUTPUT = 'MEMBER postgresStore redisStore sqliteStore sessionCookie\n'
+
+/** A new app with the README's program, and one in CommonJS. */
+function install(t, ...packages) {
+  const folder = scratchFolder(t)
+  writeFileSync(join(folder, 'package.json'), '{ "type": "module" }')
+  writeFileSync(
+    join(folder, 'app.ts'),
+    blocksOf('README.md', 'ts').find(text => text.includes('Fastify()')),
+  )
+  writeFileSync(join(folder, 'consumer.cts'), readPage('test/package/consumer.txt'))
+  const compilerOptions = { strict: true, module: 'nodenext', target: 'es2023', types: ['node'], skipLibCheck: false }
+  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions }))
+  run(folder, 'npm', 'install', oldestFastify, '@types/node@22', ...packages)
+  return folder
+}
+
+async function answersAsTheReadmeSays(t, folder, file) {
+  const { match } = await startProcess(t, process.execPath, [file], {
+    cwd: folder,
+    env: { PORT: '0' },
+    ready: /127\.0\.0\.1:\d+/,
+  })
+  const steps = [...blocksOf('README.md', 'console')[0].matchAll(/^\$ (.*)\n(.*)/gm)]
+  t.strictSame(
+    steps.map(([, command]) => run(folder, 'sh', '-c', command.replace('127.0.0.1:3000', match[0]))),
+    steps.map(step => step[2]),
+  )
+  t.ok(steps.length > 0)
+}
+
+async function compilesAndRuns(t, folder, compiler) {
+  t.equal(run(folder, process.execPath, `node_modules/${compiler}/bin/tsc`), '')
+  await answersAsTheReadmeSays(t, folder, 'app.js')
+  t.equal(run(folder, process.execPath, 'consumer.cjs'), CONSUMER_OUTPUT)
+}
+
+t.test('from a tarball', async t => {
+  const packed = scratchFolder(t)
+  run(ROOT, 'npm', 'pack', '--pack-destination', packed)
+  const tarball = join(packed, readdirSync(packed)[0])
+  const compilers = { ts5: '5.9', ts6: '6', ts7: '7' }
+  const folder = install(
+    t,
+    tarball,
+    ...Object.entries(compilers).map(([name, version]) => `${name}@npm:typescript@${version}`),
+  )
+  const installed = join(folder, 'node_modules/fastify-auth-suite')
+
+  t.test('publint and arethetypeswrong pass', async t => {
+    t.match(run(ROOT, 'npx', 'publint', '--strict', tarball), /All good/)
+    t.doesNotThrow(() => run(ROOT, 'npx', 'attw', '--profile', 'esm-only', tarball))
+  })
+
+  t.test('it holds the build, README and licence, and its source maps resolve', async t => {
+    t.strictSame(readdirSync(installed).sort(), ['LICENSE', 'README.md', 'dist', 'package.json'])
+    const scripts = readdirSync(join(installed, 'dist'), { recursive: true }).filter(name => name.endsWith('.js'))
+    t.ok(scripts.includes('index.js'))
+    for (const name of scripts) {
+      const { sourcesContent } = JSON.parse(readFileSync(join(installed, 'dist', `${name}.map`), 'utf8'))
+      t.strictSame(sourcesContent, [readPage(name.replace(/js$/, 'ts'))], name)
+    }
+  })
+
+  t.test('it brings no database driver', async t => {
+    t.strictSame(
+      ['pg', 'redis', 'ioredis', 'libsql', 'better-sqlite3'].filter(name =>
+        existsSync(join(folder, 'node_modules', name)),
+      ),
+      [],
+    )
+  })
+
+  for (const [name, version] of Object.entries(compilers)) {
+    t.test(`an app compiles under TypeScript ${version}, and runs through import and require`, t =>
+      compilesAndRuns(t, folder, name),
+    )
+  }
+
+  t.test(
+    'it runs on the oldest Node that it claims',
+    { skip: !process.env.OLDEST_NODE && 'set OLDEST_NODE to a Node 20.19.0' },
+    async t => {
+      t.equal(run(folder, process.env.OLDEST_NODE, 'consumer.cjs'), CONSUMER_OUTPUT)
+    },
+  )
+
+  t.test('bundled by esbuild, it runs with no node_modules', async t => {
+    const empty = scratchFolder(t)
+    const bundle = (entry, output, more) =>
+      buildSync({
+        entryPoints: [join(folder, entry)],
+        outfile: join(empty, output),
+        bundle: true,
+        platform: 'node',
+        ...more,
+      })
+    bundle('consumer.cts', 'consumer.cjs')
+    t.match(run(empty, process.execPath, 'consumer.cjs'), /^MEMBER postgresStore/)
+    // Fastify is CommonJS, and needs a `require` in an ES module bundle.
+    bundle('app.ts', 'app.mjs', {
+      format: 'esm',
+      banner: { js: "const require = (await import('node:module')).createRequire(import.meta.url)" },
+    })
+    await answersAsTheReadmeSays(t, empty, 'app.mjs')
+  })
+})
+
+t.test('from a git URL', async t => {
+  await compilesAndRuns(t, install(t, `git+${pathToFileURL(ROOT)}`, 'typescript@6'), 'typescript')
+})
