@@ -50,7 +50,7 @@ export async function startServer(scope: Scope, file: string, setup: Setup): Pro
   const args = ['--expose-gc', '--import', 'tsx', `bench/${file}`, JSON.stringify(setup)]
   const { match, pid } = await startProcess(scope, process.execPath, args, { ready: /http:\S+(?=\n)/ })
   pin(pid, '0')
-  return match?.[0] ?? ''
+  return match[0] ?? ''
 }
 
 export async function logIn(url: string, users: number): Promise<Credential[]> {

@@ -1,8 +1,9 @@
 import { PassThrough, Readable } from 'node:stream'
 import formBody from '@fastify/formbody'
 import rateLimit from '@fastify/rate-limit'
+import { basicAuth } from 'fastify-auth-suite'
 import t from 'tap'
-import { cookieOf, listen, loggedIn, sessionApp, setCookies, tick, until } from '../support/app.js'
+import { basic, cookieOf, createApp, listen, loggedIn, sessionApp, setCookies, tick, until } from '../support/app.js'
 
 async function serve(t, handler) {
   const suite = await sessionApp(t, { slow: true, setUp: app => app.get('/it', handler) })
@@ -123,4 +124,15 @@ t.test("a handlerTimeout's answer gets out while a slow store saves", async t =>
   })
   const response = await fetch(`${await listen(app)}/slow`)
   t.equal((await response.json()).code, 'FST_ERR_HANDLER_TIMEOUT')
+})
+
+t.test('a rate limit ahead of basicAuth stops guesses before they are checked', async t => {
+  const app = createApp(t)
+  let checked = 0
+  await app.register(rateLimit, { global: false })
+  app.addHook('onRequest', app.rateLimit({ max: 2, timeWindow: '1 minute' }))
+  await app.register(basicAuth, { authenticate: () => ++checked < 0 })
+  app.get('/', { preHandler: loggedIn }, () => 'ok')
+  const guess = async () => (await app.inject({ url: '/', headers: { authorization: basic('a', 'b') } })).statusCode
+  t.same([await guess(), await guess(), await guess(), checked], [401, 401, 429, 2])
 })

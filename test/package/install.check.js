@@ -23,6 +23,7 @@ function run(cwd, command, ...args) {
 
 const manifest = JSON.parse(readPage('package.json'))
 const oldestFastify = `fastify@${manifest.peerDependencies.fastify.slice(1)}`
+const PROGRAMS = ['app.ts', 'consumer.cts']
 const CONSUMER_OUTPUT = 'MEMBER postgresStore redisStore sqliteStore sessionCookie\n'
 
 /** A new app with the README's program, and one in CommonJS. */
@@ -35,7 +36,8 @@ function install(t, ...packages) {
   )
   writeFileSync(join(folder, 'consumer.cts'), readPage('test/package/consumer.txt'))
   const compilerOptions = { strict: true, module: 'nodenext', target: 'es2023', types: ['node'], skipLibCheck: false }
-  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions }))
+  for (const file of PROGRAMS)
+    writeFileSync(join(folder, `${file}.json`), JSON.stringify({ compilerOptions, files: [file] }))
   run(folder, 'npm', 'install', oldestFastify, '@types/node@22', ...packages)
   return folder
 }
@@ -55,7 +57,8 @@ async function answersAsTheReadmeSays(t, folder, file) {
 }
 
 async function compilesAndRuns(t, folder, compiler) {
-  t.equal(run(folder, process.execPath, `node_modules/${compiler}/bin/tsc`), '')
+  for (const file of PROGRAMS)
+    t.equal(run(folder, process.execPath, `node_modules/${compiler}/bin/tsc`, '-p', `${file}.json`), '')
   await answersAsTheReadmeSays(t, folder, 'app.js')
   t.equal(run(folder, process.execPath, 'consumer.cjs'), CONSUMER_OUTPUT)
 }
@@ -78,7 +81,8 @@ t.test('from a tarball', async t => {
   })
 
   t.test('it holds the build, README and licence, and its source maps resolve', async t => {
-    t.strictSame(readdirSync(installed).sort(), ['LICENSE', 'README.md', 'dist', 'package.json'])
+    const held = new Set(run(packed, 'tar', '-tzf', tarball).match(/(?<=^package\/)[^/\n]+/gm))
+    t.strictSame([...held].sort(), ['LICENSE', 'README.md', 'dist', 'package.json'])
     const scripts = readdirSync(join(installed, 'dist'), { recursive: true }).filter(name => name.endsWith('.js'))
     t.ok(scripts.includes('index.js'))
     for (const name of scripts) {

@@ -45,7 +45,7 @@ export async function startProcess(t, command, args, { ready, env = {}, stopSign
   t.teardown(() => stop())
   await until(() => ready.test(output) || !isAlive(), `${command} to start`)
   if (!isAlive()) throw new Error(`${command} ended:\n${output}`)
-  return { pid: child.pid, match: ready.exec(output), output: () => output, isAlive, stop }
+  return { pid: child.pid, match: [...ready.exec(output)].map(String), output: () => output, isAlive, stop }
 }
 
 export async function startExample(t, name, env) {
