@@ -22,6 +22,14 @@ interface Guarded<Narrowed> extends RouteGenericInterface {
 }
 
 /**
+ * A route handler whose types can also be inferred from route options. With @fastify/websocket installed, TypeScript
+ * first tries the argument after the path as options, and keeps what it inferred there.
+ */
+export type Inferring<Handler extends (...args: never[]) => unknown> = Handler & {
+  readonly errorHandler?: (error: never, ...args: Parameters<Handler>) => void
+}
+
+/**
  * A hook that lets a request in only if `request.auth` is a `Narrowed`, and tells the handler's types so.
  * Use it as `preHandler` or `onRequest`, on a route or through `addHook`.
  */
@@ -69,7 +77,7 @@ export interface Guard<Narrowed> {
         reply: FastifyReply<Route, Server, Request, Reply, Config, Schema, Provider>,
       ) => ReturnType<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
     >,
-  ): RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>
+  ): Inferring<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
 }
 
 /** Options of `loginRedirect`. */

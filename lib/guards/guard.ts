@@ -12,7 +12,7 @@ import type {
   RouteHandlerMethod,
 } from 'fastify'
 import type { Auth } from '../../types/auth.js'
-import type { Guard } from '../../types/guard.js'
+import type { Guard, Inferring } from '../../types/guard.js'
 import type { Awaitable } from '../../types/time.js'
 import { after } from '../awaitable.js'
 import { errors } from '../errors.js'
@@ -90,7 +90,7 @@ export function dispatch<
   Logger extends FastifyBaseLogger = FastifyBaseLogger,
 >(
   ...handlers: RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>[]
-): RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>
+): Inferring<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
 export function dispatch(...handlers: Handler[]): unknown {
   const last = handlers.at(-1)
   if (typeof last !== 'function' || guards.has(last) || !handlers.slice(0, -1).every(each => branches.has(each))) {

@@ -1,4 +1,5 @@
 import { createSecretKey } from 'node:crypto'
+import websocket from '@fastify/websocket'
 import { RedisStore } from 'connect-redis'
 import Fastify from 'fastify'
 import {
@@ -6,6 +7,7 @@ import {
   basicAuth,
   bearerToken,
   cookieToken,
+  dispatch,
   expressStore,
   guard,
   isWebToken,
@@ -73,6 +75,21 @@ app.get('/', { preHandler: anyOf(member, robot) }, request => String(request.aut
 // @ts-expect-error an object with a token field is no WebToken
 exactly<WebToken>()({ token: {} })
 app.post('/', (_request, reply) => reply.setTokenCookie(tokenSigner({ secret: '' })({ sub: 'a' })).send())
+
+// @fastify/websocket's overloads change nothing.
+await app.register(websocket)
+app.get('/', { websocket: true, preHandler: member }, (_socket, request) => void exactly<Member>()(request.auth))
+app.get<{ Params: { id: string } }>(
+  '/',
+  member.handle(request => exactly<string>()(request.params.id) + request.auth.username),
+)
+app.get<{ Params: { id: string } }>(
+  '/',
+  dispatch(
+    member.handle(request => exactly<string>()(request.params.id)),
+    request => request.params.id,
+  ),
+)
 
 // Each driver's own types fit its store.
 sqliteStore({ database: new Database(':memory:') })
