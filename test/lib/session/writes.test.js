@@ -217,3 +217,36 @@ t.test('reload catches up, keeps unsaved changes, and says when the session has 
   t.same(setCookies(response), [])
   await run(undefined, async request => void t.equal(await request.session.reload(), false))
 })
+
+t.test('reload() does not follow a session to a secret that this request never had', async t => {
+  const { start, run } = await sessionApp(t)
+  const planted = await start({ cart: [] })
+  const response = await run(planted, async request => {
+    await run(planted, victim => victim.session.login({ username: 'member' }))
+    return [await request.session.reload(), request.auth]
+  })
+  t.strictSame(response.json(), [false, {}])
+})
+
+t.test('a cookie that was due is taken back if the session ends before the response', async t => {
+  const { app, run } = await sessionApp(t)
+  const response = await run(undefined, async request => {
+    await request.session.login({ username: 'member' })
+    await app.sessions.revokeAll('member')
+    request.auth.late = true
+  })
+  t.same(setCookies(response), [])
+})
+
+t.test('awaiting the reply still waits for the response, while a slow store saves', async t => {
+  const { run } = await sessionApp(t, { slow: true })
+  let ended
+  await run(undefined, async (request, reply) => {
+    request.auth.seen = true
+    await reply.send('body')
+    ended = reply.raw.writableEnded
+    return reply
+  })
+  await tick()
+  t.equal(ended, true)
+})
