@@ -42,7 +42,7 @@ export const errors = {
   ),
   InvalidPasswordHash: fault(
     'AUTH_INVALID_PASSWORD_HASH',
-    'The stored hash is not a usable scrypt PHC string. Call verifyPassword(password, hash) with a hash from hashPassword',
+    'The stored hash is not a usable scrypt PHC string. Call verifyPassword(password, hash) with a hash from await hashPassword()',
   ),
 }
 

@@ -22,10 +22,12 @@ export class Options<Given extends object> {
     this.#owner = owner
     this.#path = path
     const names = known.join(', ')
-    if (!isObject(given)) throw new errors.InvalidOption(owner, path || 'options', `must be an object of: ${names}`)
-    for (const name of Object.keys(given) as Name<Given>[]) {
-      if (!known.includes(name)) this.fail(name, `is unknown. The options are: ${names}`)
+    const unknown = isObject(given) ? Object.keys(given).find(name => !known.includes(name as Name<Given>)) : undefined
+    // An instance is most likely a client, passed without its option's name.
+    if (!isObject(given) || (unknown !== undefined && given.constructor !== Object)) {
+      throw new errors.InvalidOption(owner, path || 'options', `must be an object such as { ${names} }`)
     }
+    if (unknown !== undefined) this.fail(unknown as Name<Given>, `is unknown. The options are: ${names}`)
   }
 
   fail(name: Name<Given>, fix: string): never {

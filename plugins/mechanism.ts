@@ -3,6 +3,7 @@ import fastifyPlugin from 'fastify-plugin'
 import { AuthState, kState, type Mechanism } from '../lib/auth-state.js'
 import { isPromise } from '../lib/awaitable.js'
 import { errors } from '../lib/errors.js'
+import { checkGuardPlacement } from '../lib/guards/guard.js'
 import { preflightGate } from '../lib/guards/preflight.js'
 import { bearerCredentials } from '../lib/http/authorization.js'
 import { addChallenge } from '../lib/http/challenge.js'
@@ -15,7 +16,10 @@ export function definePlugin<Options extends object>(
   name: string,
   setUp: (app: FastifyInstance, options: Options) => Awaitable<void>,
 ): FastifyPluginAsync<Options> {
-  const plugin: FastifyPluginAsync<Options> = async (app, options) => setUp(app, options)
+  const plugin: FastifyPluginAsync<Options> = async (app, options) => {
+    if (typeof app?.addHook !== 'function') throw new errors.InvalidUse(`Write app.register(${name}, options)`)
+    await setUp(app, options)
+  }
   return fastifyPlugin(plugin, { name: `fastify-auth-suite/${name}`, fastify: '^5.12.10' })
 }
 
@@ -30,6 +34,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     app.decorateRequest(kState, null)
     app.decorateRequest('auth', null)
     app.addHook('preHandler', preflightGate)
+    app.addHook('onRoute', route => checkGuardPlacement({ ...route }))
   }
 
   app.addHook('onRequest', (request, reply, done) => {

@@ -37,9 +37,8 @@ app.post<{ Body: { username: string; password: string; remember?: string; next?:
     const { username, password, remember, next } = request.body
     const account = accounts.get(username)
     // An unknown user takes as long as a wrong password, and gets the same page.
-    if (!(await verifyPassword(password, account?.passwordHash))) {
-      return loginPage(reply.code(401), next, 'Wrong username or password.')
-    }
+    const valid: boolean = await verifyPassword(password, account?.passwordHash)
+    if (!valid) return loginPage(reply.code(401), next, 'Wrong username or password.')
     const browser = request.headers['user-agent']?.slice(0, 200)
     await request.session.login({ username, admin: account?.admin, browser }, remember ? { expiration: '30d' } : {})
     return reply.redirect(safeReturnPath(next), 303)

@@ -38,6 +38,17 @@ export function guardFrom<Narrowed>(check: Check): Guard<Narrowed> {
   return hook as unknown as Guard<Narrowed>
 }
 
+const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']
+
+/** Catches a guard that would leave its route open. Only a courtesy: `onRoute` can miss a route. */
+export function checkGuardPlacement(route: { url: string; [option: string]: unknown }): void {
+  for (const [option, value] of Object.entries(route)) {
+    if (!PROTECTING_HOOKS.includes(option) && [value].flat().some(each => guards.has(each as object))) {
+      throw new errors.InvalidOption(`route ${route.url}`, option, 'cannot take a guard. Use preHandler, or g.handle()')
+    }
+  }
+}
+
 /**
  * Makes a hook that gives 401 unless the predicate is `true` of `request.auth`. A type predicate narrows
  * `request.auth` in the handler.

@@ -23,8 +23,9 @@ export function cookieAttributes(options: Options<CookieAttributes>, name = ''):
   const sameSite = options.text('sameSite', /^(strict|lax|none)$/, "'strict', 'lax' or 'none'") ?? 'lax'
   const secure = options.flag('secure') ?? true
   const partitioned = options.flag('partitioned') ?? false
-  if (!secure && (sameSite === 'none' || partitioned || /^__(host|secure)-/i.test(name))) {
-    options.fail('secure', "must stay on with sameSite: 'none', with partitioned, or with a __Host- or __Secure- name")
+  if (!secure && /^__(host|secure)-/i.test(name)) options.fail('secure', `must stay on for ${name}. Drop the prefix`)
+  if (!secure && (sameSite === 'none' || partitioned)) {
+    options.fail('secure', "must stay on with sameSite: 'none' or partitioned")
   }
   if (/^__host-/i.test(name) && (path !== '/' || domain !== undefined)) {
     options.fail(domain === undefined ? 'path' : 'domain', 'cannot be set on a __Host- cookie. Name it __Secure-…')

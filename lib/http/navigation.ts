@@ -11,7 +11,8 @@ export function safeReturnPath(next: unknown): string {
   if (typeof next !== 'string' || !/^\/(?!\/)[^\\\p{Cc}\p{Cs}]*$/u.test(next)) return '/'
   // `/.//host` stays here in a browser, but not once a proxy or router has tidied it.
   if (new URL(next, 'http://localhost').pathname.startsWith('//')) return '/'
-  return next.replace(/[^\x21-\x7e]+/g, encodeURIComponent)
+  // It ends up in a Location header, and often in a form's hidden field.
+  return next.replace(/[^\x21-\x7e]+|["<>`]/g, encodeURIComponent).replaceAll("'", '%27')
 }
 
 /** Where to send a browser that is navigating, or `undefined` for any other client. */

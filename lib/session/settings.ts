@@ -46,7 +46,8 @@ function cookieOf(options: Options<SessionOptions>, serialize: Serialize): Cooki
   const cookie = options.nested('cookie', given, ['name', ...COOKIE_ATTRIBUTES])
   const name = cookie.text('name', TOKEN, COOKIE_NAME)
   if (name === undefined && store !== undefined) {
-    cookie.fail('name', "is required with a store, since the default changes at each start. Use '__Host-session'")
+    const suggestion = given.secure === false ? 'session' : '__Host-session'
+    cookie.fail('name', `is required with a store, since the default changes at each start. Use '${suggestion}'`)
   }
   const attributes = cookieAttributes(cookie, name)
   const { secure, path, domain } = attributes
@@ -86,7 +87,7 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize): Se
   ])
   const { identify } = given
   if (identify !== false && typeof identify !== 'function') {
-    options.fail('identify', 'is required: pass data => data.username, or false for sessions with no login')
+    options.fail('identify', 'is required: pass a function, data => data.username, or false for no login')
   }
   const store =
     given.store === undefined
@@ -94,7 +95,7 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize): Se
       : options.implementing(
           'store',
           ['load', 'create', 'save', 'destroy', 'clear'],
-          'a SessionStore (wrap other kinds in simpleStore or expressStore)',
+          'a SessionStore, such as sqliteStore({ database }) or expressStore(store)',
         )
   const settings: Settings = {
     create: options.callback('create') ?? (() => ({})),

@@ -36,7 +36,8 @@ export function sessionMechanism(settings: Settings): Mechanism {
       const cookies = crossSite ? [] : readCredentials(request.headers.cookie, settings.cookie.name)
       return after(findSession(settings, cookies, request.log), found => {
         const visit = new Visit(settings, reply, state, crossSite ? 'cross-site' : found, mode !== 'passive')
-        attach(request, new Controls(settings, reply, visit))
+        // `request.session.username = …`, the habit of other plugins, must not vanish without a word.
+        attach(request, Object.preventExtensions(new Controls(settings, reply, visit)))
         if (state.auth === null && !state.invalid) state.accept(visit.data)
         // With logging off there is nobody to warn, and the look costs an encoding.
         if ('level' in request.log) reply.raw.once('close', () => warnOfLateChange(visit, reply))

@@ -49,6 +49,7 @@ t.test('it needs a login page', async t => {
 
 t.test('safeReturnPath keeps paths on this site, and nothing else', async t => {
   for (const path of ['/', '/a/b?c=//d#e', '/a%2Fb']) t.equal(safeReturnPath(path), path)
+  t.equal(safeReturnPath(`/"'<b>`), '/%22%27%3Cb%3E')
   t.equal(safeReturnPath('/café au lait'), '/caf%C3%A9%20au%20lait')
   const foreign = [
     '//a.example',

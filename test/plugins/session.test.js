@@ -94,6 +94,7 @@ t.test('bad options fail at boot, naming the option and the fix', async t => {
     [{ maxSize: '64kb' }, /"maxSize" must be a whole number/],
     [{ store: memoryStore() }, /"cookie.name" is required with a store/],
     [{ store: { get() {}, set() {} } }, /"store" must be a SessionStore.*expressStore/],
+    [{ store: memoryStore(), cookie: { secure: false } }, /Use 'session'/],
     [{ store: null }, /"store" must be/],
     [{ cookie: 'sid' }, /"cookie" must be an object/],
     [{ cookie: { maxAge: 1 } }, /"cookie.maxAge" is unknown/],

@@ -204,6 +204,10 @@ t.test('misuse fails closed, naming the fix', async t => {
   t.throws(() => dispatch(admin), /g\.handle/)
   t.throws(() => guard(loggedIn), /already a guard/)
   const { app, ask } = await appWithRoles(t)
+  for (const options of [{ prehandler: loggedIn }, { onResponse: [loggedIn] }]) {
+    t.throws(() => app.get('/open', options, () => 'secret'), /cannot take a guard. Use preHandler/)
+  }
+  await t.rejects(customAuth({ authenticate: () => null }), /app.register\(customAuth, options\)/)
   app.get('/', { preHandler: async (request, reply) => loggedIn(request, reply) }, () => 'secret')
   t.match((await ask('/', 'visitor')).json(), { statusCode: 500, message: /A guard is a hook/ })
 })

@@ -127,6 +127,7 @@ t.test('login() explains its misuse, and logs nobody in', async t => {
     [await noLogin.run(undefined, LOGINS['login()']('member')), /needs the option identify/],
     [await run(undefined, request => request.session.login({ user: 'member' })), /got no user/],
     [await run(undefined, request => request.session.login('member')), /takes an object/],
+    [await run(undefined, request => (request.session.username = 'member')), /Cannot add property username/],
     [
       await run(undefined, request => request.session.login({ username: 'a' }, { expiration: 30 })),
       /"expiration" must be/,
