@@ -1,5 +1,5 @@
 import { execFile, execFileSync } from 'node:child_process'
-import { writeFileSync } from 'node:fs'
+import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
@@ -7,9 +7,9 @@ import { findProgram } from '../test/support/needs.js'
 import { scratchFolder, startProcess } from '../test/support/processes.js'
 import type { Setup } from './setup.js'
 
-const ROUNDS = Number(process.env.ROUNDS ?? 15)
+const ROUNDS = Number(process.env.ROUNDS ?? 9)
 // Many short rounds, so that rivals are measured close together in time.
-const [WARM_UP_SECONDS, ROUND_SECONDS] = [5, 1]
+const [WARM_UP_SECONDS, ROUND_SECONDS] = [4, 1]
 const OTHER_COOKIES = '_ga=GA1.1.1234567890.1700000000; theme=dark; consent=analytics%3Dtrue%26ads%3Dfalse'
 
 if (findProgram('wrk') === undefined) throw new Error('The benchmark needs wrk: apt-get install wrk')
@@ -111,19 +111,31 @@ async function load({ name, url, requests }: Contender, seconds: number): Promis
   return rate
 }
 
-/** Gives each contender's requests per second in each round. One round warms up, and the order rotates. */
+/** The CPU time that a virtual machine has had, and has been denied by its host. */
+function cpuTicks(): { all: number; stolen: number } {
+  const line = existsSync('/proc/stat') ? (readFileSync('/proc/stat', 'utf8').split('\n')[0] ?? '') : ''
+  const ticks = line.match(/\d+/g)?.map(Number) ?? []
+  return { all: ticks.reduce((sum, each) => sum + each, 0), stolen: ticks[7] ?? 0 }
+}
+
+/**
+ * Gives each contender's requests per second in each round. The order rotates. A round in which the host took over
+ * 5% of the CPU is run again, whatever its figures, at most as many times as there are rounds.
+ */
 export async function race(title: string, contenders: Contender[]): Promise<number[][]> {
-  const rates = contenders.map((): number[] => [])
-  for (let round = 0; round <= ROUNDS; round++) {
+  for (const contender of contenders) await load(contender, WARM_UP_SECONDS)
+  const rounds: number[][] = []
+  for (let attempt = 0; rounds.length < ROUNDS; attempt++) {
     const turns = [...contenders.entries()]
-    turns.push(...turns.splice(0, round % turns.length))
-    const progress: string[] = []
-    for (const [index, contender] of turns) {
-      const rate = await load(contender, round === 0 ? WARM_UP_SECONDS : ROUND_SECONDS)
-      if (round > 0) rates[index]?.push(rate)
-      progress[index] = `${contender.name} ${Math.round(rate)}`
-    }
-    console.error(`${title}, ${round === 0 ? 'warm-up' : `round ${round}/${ROUNDS}`}: ${progress.join(', ')}`)
+    turns.push(...turns.splice(0, rounds.length % turns.length))
+    const rates: number[] = []
+    const before = cpuTicks()
+    for (const [index, contender] of turns) rates[index] = await load(contender, ROUND_SECONDS)
+    const after = cpuTicks()
+    const isDisturbed = after.stolen - before.stolen > (after.all - before.all) / 20
+    const progress = contenders.map(({ name }, index) => `${name} ${rates[index]?.toFixed(0) ?? ''}`).join(', ')
+    console.error(`${title}, round ${rounds.length + 1}/${ROUNDS}: ${progress}${isDisturbed ? ' (host busy)' : ''}`)
+    if (!isDisturbed || attempt - rounds.length >= ROUNDS) rounds.push(rates)
   }
-  return rates
+  return contenders.map((_, index) => rounds.map(rates => rates[index] ?? NaN))
 }

@@ -1,4 +1,5 @@
 // npm run bench:scale: how the cost grows with the number of sessions, and with their size.
+import { setTimeout } from 'node:timers/promises'
 import { memoryStore, type SessionStore } from '../dist/index.js'
 import { fill } from './crowd.js'
 import { logIn, prepare, race, startServer, withScope } from './harness.js'
@@ -30,6 +31,8 @@ async function footprint(count: number): Promise<(string | number)[]> {
   const before = heap()
   const data = await fill(store, count)
   const overhead = Math.round((heap() - before - data) / count)
+  // The collection that was forced for that figure goes on in the background, on this same core.
+  await setTimeout(3000)
   return [count, overhead, await longestPause(store, 0), await longestPause(store, Infinity)]
 }
 

@@ -14,7 +14,8 @@ export interface BasicCredentials {
 export function decodeBasic(encoded: string): BasicCredentials | undefined {
   if (!BASE64.test(encoded)) return undefined
   const bytes = Buffer.from(encoded, 'base64')
-  const text = bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1')
+  const utf8 = bytes.toString()
+  const text = utf8.includes('\ufffd') && !isUtf8(bytes) ? bytes.toString('latin1') : utf8
   const colon = text.indexOf(':')
   if (colon === -1 || CONTROL.test(text)) return undefined
   return { username: text.slice(0, colon), password: text.slice(colon + 1) }
