@@ -21,6 +21,9 @@ function run(cwd, command, ...args) {
   }
 }
 
+// Under tap's runner, child processes would get its loaders, which TypeScript 7's launcher cannot bear.
+t.setTimeout(900_000)
+
 const manifest = JSON.parse(readPage('package.json'))
 const oldestFastify = `fastify@${manifest.peerDependencies.fastify.slice(1)}`
 const PROGRAMS = ['app.ts', 'consumer.cts']
