@@ -124,9 +124,9 @@ const CHECKS: Record<string, (store: SessionStore) => Promise<void>> = {
 
   async 'expired records go, and live and renewed ones stay'(store) {
     const live = await add(store)
-    const renewed = next(await add(store, { expiresAt: Date.now() + 500 }), { expiresAt: Date.now() + HOUR })
+    const renewed = next(await add(store, { expiresAt: Date.now() + 2000 }), { expiresAt: Date.now() + HOUR })
     await store.save(renewed, 1)
-    const expired = await add(store, { expiresAt: Date.now() + 500 })
+    const expired = await add(store, { expiresAt: Date.now() + 2000 })
     // A store that expires records itself may round to seconds.
     for (let turn = 0; turn < 50 && (await store.load(expired.id)) !== undefined; turn++) {
       await setTimeout(100)
