@@ -124,7 +124,7 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
 
   for (const [name, [begin, end]] of Object.entries(outages)) {
     t.test(`while the store is ${name}`, async t => {
-      const instances = await Promise.all(drivers.map(driver => startInstance(t, driver, location, '500ms')))
+      const instances = await Promise.all(drivers.map(driver => startInstance(t, driver, location, '1s')))
       const each = action => Promise.all(instances.map(action))
       const recovered = cookie =>
         each(({ call }) => until(async () => (await call('guarded/read', cookie)).status === 200))

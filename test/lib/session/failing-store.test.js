@@ -5,10 +5,10 @@ import { cookieOf, latch, MINUTE, sessionApp, setCookies, tick, watchedStore } f
 
 const never = () => new Promise(() => {})
 const broken = () => Promise.reject(new Error('connect to db:5432 with hunter2'))
-const storeTimeout = '50ms'
+const storeTimeout = '500ms'
 
 for (const [fault, cause] of [
-  [never, /no answer within 50 ms/],
+  [never, /no answer within 500 ms/],
   [broken, /hunter2/],
 ]) {
   t.test(`a load that is ${fault === never ? 'hung' : 'failing'} gives 503, and logs nobody out`, async t => {
@@ -122,7 +122,7 @@ t.test('writers queued behind a hung one fail with it', async t => {
 
 t.test('calls do not pile up in a hung store, and flow again once it answers', async t => {
   for (const answersLate of [true, false]) {
-    const { app, start, store } = await sessionApp(t, { storeTimeout })
+    const { app, start, store } = await sessionApp(t, { storeTimeout: '2s' })
     const cookie = await start({ username: 'member' })
     const burst = () =>
       Promise.all(

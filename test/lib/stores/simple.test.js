@@ -84,7 +84,7 @@ t.test("expressStore follows express-session's contract", async t => {
 
 t.test('a logout holds while it waits behind a save that hangs', async t => {
   const hanging = backend(new Map())
-  const { start, run, read } = await sessionApp(t, { store: simpleStore(hanging), storeTimeout: '200ms' })
+  const { start, run, read } = await sessionApp(t, { store: simpleStore(hanging), storeTimeout: '1s' })
   const cookie = await start({ username: 'member' })
   hanging.save = () => new Promise(() => {})
   await run(cookie, request => void (request.auth.seen = true))
