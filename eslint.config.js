@@ -1,20 +1,36 @@
+import { posix } from 'node:path'
 import js from '@eslint/js'
 import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import typescript from 'typescript-eslint'
 
-const mayNotImport = (files, group, message) => ({
-  files,
-  rules: {
-    '@typescript-eslint/no-restricted-imports': [
-      'error',
-      {
-        patterns: [{ group, message }],
-        paths: [{ name: 'fastify', allowTypeImports: true, message: "Only Fastify's types may be imported." }],
-      },
-    ],
-  },
-})
+// Imports point only down this list, and folders on one line never import each other. 'lib' is the files directly in it.
+const LAYERS = [
+  ['plugins', 'lib/testing'],
+  ['lib/session', 'lib/token', 'lib/basic'],
+  ['lib/stores', 'lib/guards'],
+  ['lib/http'],
+  ['lib'],
+  ['types'],
+]
+
+const dependencyRule = LAYERS.flatMap((layer, index) =>
+  layer.map(folder => {
+    const below = LAYERS.slice(index + 1).flat()
+    const prefixes = ['.', ...below.map(other => posix.relative(folder, other))].map(path =>
+      path.replaceAll('.', '\\.'),
+    )
+    const pattern = {
+      regex: `^(?=\\.)(?!(${prefixes.join('|')})/[\\w-]+\\.js$)`,
+      message: `${folder}/ may import only from: ${[folder, ...below].join(', ')}.`,
+    }
+    const fastify = { name: 'fastify', allowTypeImports: true, message: "Only Fastify's types may be imported." }
+    return {
+      files: [`${folder}/*.ts`],
+      rules: { '@typescript-eslint/no-restricted-imports': ['error', { patterns: [pattern], paths: [fastify] }] },
+    }
+  }),
+)
 
 export default defineConfig(
   { ignores: ['dist', '.tap'] },
@@ -34,6 +50,5 @@ export default defineConfig(
   },
   // Type tests are statements that exist only to be compiled.
   { files: ['test/types/**/*.ts'], rules: { '@typescript-eslint/no-unused-expressions': 'off' } },
-  mayNotImport(['lib/**/*.ts'], ['**/plugins/**'], 'lib/ imports nothing from plugins/.'),
-  mayNotImport(['types/**/*.ts'], ['**/plugins/**', '**/lib/**'], 'types/ imports only types/.'),
+  dependencyRule,
 )

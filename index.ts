@@ -16,10 +16,10 @@ export { session } from './plugins/session.js'
 export { webToken } from './plugins/web-token.js'
 
 export type { AuthErrorCode } from './lib/errors.js'
-export type { Auth, AuthTypes, CustomAuthOptions } from './types/auth.js'
+export type { Auth, AuthTypes, CustomAuthOptions, SessionData } from './types/auth.js'
 export type { BasicAuthOptions } from './types/basic.js'
 export type { Guard, LoginRedirectOptions } from './types/guard.js'
-export type { Session, SessionData, SessionInfo, SessionOptions, Sessions } from './types/session.js'
+export type { Session, SessionInfo, SessionOptions, Sessions } from './types/session.js'
 export type { SessionRecord, SessionStore } from './types/store.js'
 export type { Duration } from './types/time.js'
 export type {

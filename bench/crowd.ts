@@ -1,7 +1,7 @@
 import { hash, randomBytes } from 'node:crypto'
 import type { SessionStore } from '../dist/index.js'
 
-/** Fills a store with logged-in sessions, one user each, whose secret was just renewed. Gives the bytes of their data. */
+/** Fills a store with logged-in sessions, one user each, whose secret was just rotated. Gives the bytes of their data. */
 export async function fill(store: SessionStore, count: number): Promise<number> {
   let bytes = 0
   for (let n = 0; n < count; n++) {

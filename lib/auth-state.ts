@@ -10,23 +10,37 @@ interface Writable {
   [kState]?: AuthState | null
 }
 
-/** A way to learn who is asking. It reports to the state; saying nothing is "absent", and a throw is "unavailable". */
+/**
+ * A way to learn who is asking. `authenticate` calls `accept` or `reject` on the state. It calls neither if the request
+ * has no credentials of its kind, and throws if it cannot tell.
+ */
 export interface Mechanism {
   authenticate(request: FastifyRequest, reply: FastifyReply, state: AuthState, crossSite: boolean): Awaitable<void>
   challenge?: string | undefined
 }
 
+/** What other mechanisms may know of the request's session. */
+export interface SessionView {
+  readonly data: object
+  /** Who the stored session belongs to, or `null` if it is anonymous. */
+  readonly user: string | null
+  /** Overrides a field for this request only. `undefined` makes the field absent. */
+  mask(field: string, shown: string | undefined): void
+}
+
 /** What the mechanisms have found out about one request. */
 export class AuthState {
+  /** The request's session, once it has been loaded. */
+  session: SessionView | undefined
   /** Some mechanism found wrong credentials. */
   invalid = false
-  /** The 503 that a failing guard gives, once some mechanism could not tell. */
+  /** Set if some mechanism could not tell. A guard that refuses then gives this 503 in place of a 401 or 403. */
   unavailable: Error | undefined
   /** Challenges that say why credentials were refused, in place of the mechanisms' plain ones. */
   reasons: Map<Mechanism, string> | undefined
   /** A guard refused this CORS preflight, and let it on only so that the CORS plugin can answer. */
   refusedPreflight = false
-  /** The hook that stops such a preflight has run, so none may be let on any more. */
+  /** The `preHandler` hook that stops such a preflight has run. From here on, guards refuse preflights outright. */
   pastGate = false
   readonly #request: FastifyRequest
 
@@ -66,7 +80,7 @@ export class AuthState {
   }
 }
 
-/** Vets what an app's callback gave as the auth object. Other plugins' callbacks return an Error to refuse. */
+/** Checks that a callback gave an auth object. Other plugins take a returned Error for a refusal, so it must not pass. */
 export function authObject(callback: string, value: unknown): object {
   if (typeof value === 'object' && value !== null && !(value instanceof Error)) return value
   throw new errors.InvalidUse(`${callback} must return the auth object, and not a primitive or an Error`)

@@ -28,7 +28,7 @@ let [started, waiting] = [0, 0]
 function derive(password: string, salt: Buffer, length: number, { ln, r, p }: Cost): Promise<Buffer> {
   const run = () =>
     new Promise<Buffer>((resolve, reject) => {
-      // Keyboards differ in how they compose "é" (RFC 8265, 4.2.2).
+      // Keyboards send "é" as one character or as two. NFC makes both the same password (RFC 8265, 4.2.2).
       scrypt(password.normalize('NFC'), salt, length, { N: 2 ** ln, r, p, maxmem: 2 * MOST_WORK }, (error, key) =>
         error ? reject(error) : resolve(key),
       )

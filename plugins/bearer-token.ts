@@ -1,9 +1,9 @@
 import type { FastifyPluginAsync } from 'fastify'
-import { realmOf } from '../lib/http/challenge.js'
-import { TOKEN } from '../lib/http/headers.js'
+import { realmOf } from '../lib/http/auth-headers.js'
+import { HTTP_NAME } from '../lib/http/headers.js'
 import { Options } from '../lib/options.js'
 import { bearerMechanism, fromHeader } from '../lib/token/bearer.js'
-import { tokenJudge, VERIFY_OPTIONS } from '../lib/token/judge.js'
+import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
 import type { BearerTokenOptions } from '../types/token.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
@@ -15,6 +15,6 @@ import { addMechanism, definePlugin } from './mechanism.js'
  */
 export const bearerToken: FastifyPluginAsync<BearerTokenOptions> = definePlugin('bearerToken', (app, given) => {
   const options = new Options('bearerToken', given, ['header', 'realm', ...VERIFY_OPTIONS])
-  const header = options.text('header', TOKEN, "a header's name")?.toLowerCase() ?? 'authorization'
-  addMechanism(app, bearerMechanism(fromHeader(header), tokenJudge(options, app.log), realmOf(options, 'api')))
+  const header = options.text('header', HTTP_NAME, "a header's name")?.toLowerCase() ?? 'authorization'
+  addMechanism(app, bearerMechanism(fromHeader(header), tokenAuthenticator(options, app.log), realmOf(options, 'api')))
 })

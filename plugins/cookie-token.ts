@@ -1,10 +1,10 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import { COOKIE_ATTRIBUTES, COOKIE_NAME, cookieAttributes, CookieWriter } from '../lib/http/cookie-writer.js'
 import { crossSiteCheck } from '../lib/http/cross-site.js'
-import { TOKEN } from '../lib/http/headers.js'
+import { HTTP_NAME } from '../lib/http/headers.js'
 import { Options } from '../lib/options.js'
 import { chooseCookie, TokenCookie } from '../lib/token/cookie.js'
-import { tokenJudge, VERIFY_OPTIONS } from '../lib/token/judge.js'
+import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
 import type { CookieTokenOptions } from '../types/token.js'
 import { cookieSerializer } from './cookie-serializer.js'
 import { addMechanism, definePlugin } from './mechanism.js'
@@ -40,10 +40,10 @@ function decorate(app: FastifyInstance, cookie: TokenCookie): void {
 export const cookieToken: FastifyPluginAsync<CookieTokenOptions> = definePlugin('cookieToken', async (app, given) => {
   const options = new Options('cookieToken', given, ['cookieName', 'cookie', 'csrf', ...VERIFY_OPTIONS])
   const name =
-    options.text('cookieName', TOKEN, COOKIE_NAME) ?? options.fail('cookieName', "is required: pass '__Host-token'")
+    options.text('cookieName', HTTP_NAME, COOKIE_NAME) ?? options.fail('cookieName', "is required: pass '__Host-token'")
   const attributes = cookieAttributes(options.nested('cookie', given.cookie ?? {}, COOKIE_ATTRIBUTES), name)
   const writer = new CookieWriter(name, attributes, await cookieSerializer(app))
-  const cookie = new TokenCookie(writer, tokenJudge(options, app.log), options.clock('now'))
+  const cookie = new TokenCookie(writer, tokenAuthenticator(options, app.log), options.clock('now'))
   decorate(app, cookie)
   addMechanism(app, cookie, crossSiteCheck(options))
   app.addHook('onSend', (_request, reply, payload, done) => done(null, cookie.finish(reply, payload)))

@@ -5,8 +5,7 @@ import { isPromise } from '../lib/awaitable.js'
 import { errors } from '../lib/errors.js'
 import { checkGuardPlacement } from '../lib/guards/guard.js'
 import { preflightGate } from '../lib/guards/preflight.js'
-import { bearerCredentials } from '../lib/http/authorization.js'
-import { addChallenge } from '../lib/http/challenge.js'
+import { addChallenge, bearerCredentials } from '../lib/http/auth-headers.js'
 import type { CrossSiteCheck } from '../lib/http/cross-site.js'
 import { isResponse, takeHeader } from '../lib/http/headers.js'
 import type { Awaitable } from '../types/time.js'
@@ -23,7 +22,7 @@ export function definePlugin<Options extends object>(
   return fastifyPlugin(plugin, { name: `fastify-auth-suite/${name}`, fastify: '^5.12.10' })
 }
 
-/** Node lets go of an upgrade's socket, and @fastify/websocket closes a refused one only if its own hook has run. */
+/** Closes the socket of a refused upgrade. Node leaves it open, and so does @fastify/websocket if its hook has not run. */
 function closeIfRefused({ raw }: FastifyRequest, reply: FastifyReply): void {
   if ((raw as { upgrade?: boolean }).upgrade === true) reply.raw.once('finish', () => raw.socket.destroy())
 }
@@ -41,7 +40,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     const state = AuthState.start(request)
     closeIfRefused(request, reply)
     const crossSite = isCrossSite?.(request) === true
-    // No browser adds a Bearer header by itself, so that request is no forgery, as long as nothing else counts.
+    // No browser adds a Bearer header by itself, so a request that has one goes on. Its cookies are then ignored.
     if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
       reply.code(403)
       return done(new errors.CrossSite())

@@ -1,10 +1,9 @@
 import type { FastifyPluginAsync } from 'fastify'
 import { errors } from '../lib/errors.js'
-import { sessionDirectory, startSweeping } from '../lib/session/directory.js'
-import { finishSession } from '../lib/session/finish.js'
+import { saveOnSend, sessionMechanism } from '../lib/session/hooks.js'
 import { registerSession } from '../lib/session/registry.js'
 import { sessionSettings } from '../lib/session/settings.js'
-import { sessionMechanism } from '../lib/session/start.js'
+import { startSweeping, userSessions } from '../lib/session/user-sessions.js'
 import type { SessionOptions } from '../types/session.js'
 import { cookieSerializer } from './cookie-serializer.js'
 import { addMechanism, definePlugin } from './mechanism.js'
@@ -22,11 +21,11 @@ export const session: FastifyPluginAsync<SessionOptions> = definePlugin('session
   await settings.store.backend.prepare?.()
 
   app.decorateRequest('session')
-  app.decorate('sessions', sessionDirectory(settings, app.log))
+  app.decorate('sessions', userSessions(settings, app.log))
   addMechanism(app, sessionMechanism(settings), settings.isCrossSite)
-  app.addHook('onSend', (request, reply, payload, done) => finishSession(settings, request, reply, payload, done))
+  app.addHook('onSend', (request, reply, payload, done) => saveOnSend(settings, request, reply, payload, done))
   app.addHook('onClose', startSweeping(app.sessions, app.log))
-  // Only a courtesy: onRoute can miss a route, which then has the default.
+  // This catches a misspelt value. If `onRoute` misses the route, the value counts as the default.
   app.addHook('onRoute', ({ url, config }) => {
     if (![undefined, true, false, 'passive'].includes(config?.session)) {
       throw new errors.InvalidOption(`route ${url}`, 'config.session', "must be false or 'passive'")

@@ -1,8 +1,8 @@
 import type { FastifyPluginAsync } from 'fastify'
-import { realmOf } from '../lib/http/challenge.js'
+import { realmOf } from '../lib/http/auth-headers.js'
 import { Options } from '../lib/options.js'
 import { bearerMechanism, fromGetter } from '../lib/token/bearer.js'
-import { tokenJudge, VERIFY_OPTIONS } from '../lib/token/judge.js'
+import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
 import type { WebTokenOptions } from '../types/token.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
@@ -16,5 +16,5 @@ import { addMechanism, definePlugin } from './mechanism.js'
 export const webToken: FastifyPluginAsync<WebTokenOptions> = definePlugin('webToken', (app, given) => {
   const options = new Options('webToken', given, ['getToken', 'realm', ...VERIFY_OPTIONS])
   const find = fromGetter(options.requiredCallback('getToken', 'request => token'), options.timeout('timeout', '5s'))
-  addMechanism(app, bearerMechanism(find, tokenJudge(options, app.log), realmOf(options, 'api')))
+  addMechanism(app, bearerMechanism(find, tokenAuthenticator(options, app.log), realmOf(options, 'api')))
 })

@@ -20,6 +20,11 @@ export type Auth = Declared<Record<string, unknown>>
 /** What a callback may hand back as the auth object: an {@link Auth}, or any object while none is declared. */
 export type NewAuth = Declared<object>
 
+export type DeclaredSession<Otherwise> = AuthTypes extends { session: infer Data } ? Data : Otherwise
+
+/** The session's data: the `session` key of `AuthTypes`, or a loose record without one. */
+export type SessionData = DeclaredSession<Record<string, unknown>>
+
 // Fastify infers a route's generic from its hooks. This phantom key shows that generic on the request, and a guard's
 // parameter type asks for `Auth` in it.
 declare const route: unique symbol

@@ -1,24 +1,19 @@
-import type { AuthTypes } from './auth.js'
+import type { DeclaredSession, SessionData } from './auth.js'
 import type { CookieAttributes, CsrfOption } from './browser.js'
 import type { SessionStore } from './store.js'
 import type { Clock, Duration } from './time.js'
 
-type Declared<Otherwise> = AuthTypes extends { session: infer Data } ? Data : Otherwise
-
-/** The session's data: the `session` key of `AuthTypes`, or a loose record without one. */
-export type SessionData = Declared<Record<string, unknown>>
-
 /** Names a user. Ids compare as strings, so `7` and `'7'` are the same user. */
 export type UserId = string | number | bigint
 
-interface Settings {
+interface BaseSessionOptions {
   /**
-   * Says who is logged in: `undefined`, `null` and `''` are nobody. When its answer changes, the secret is renewed.
+   * Says who is logged in: `undefined`, `null` and `''` are nobody. When its answer changes, the secret is rotated.
    * Pass `false` for sessions with no login.
    */
   identify: ((data: SessionData) => UserId | null | undefined) | false
   /** Makes a new visitor's object, afresh each time. Stored fields are laid over it. Default `() => ({})`. */
-  create?: (() => Declared<object>) | undefined
+  create?: (() => DeclaredSession<object>) | undefined
   /** The idle limit. Default `'30m'`. */
   expiration?: Duration | undefined
   /** The absolute limit, since the last login. Default `'30d'`, or the session's expiration if that is longer. */
@@ -39,7 +34,7 @@ interface Settings {
 
 /** Options of `session`. `create` is required when the data has required fields. */
 export type SessionOptions =
-  Partial<SessionData> extends SessionData ? Settings : Settings & { create: () => SessionData }
+  Partial<SessionData> extends SessionData ? BaseSessionOptions : BaseSessionOptions & { create: () => SessionData }
 
 /** `request.session`. A method whose write is dropped, because the session has ended, rejects. */
 export interface Session {
@@ -48,13 +43,13 @@ export interface Session {
   /** The public id, as `app.sessions` lists it. It is no credential. */
   readonly id: string
   /**
-   * Sets the fields and renews the secret. An anonymous visitor's data stays; another user's does not.
+   * Sets the fields and rotates the secret. An anonymous visitor's data stays; another user's does not.
    *
    * @example
    * await request.session.login({ username }, { expiration: '30d' }) // "remember me"
    */
   login(fields: Partial<SessionData>, options?: { expiration?: Duration | undefined }): Promise<void>
-  /** Renews the secret, so that copies of the cookie stop working. */
+  /** Rotates the secret, so that copies of the cookie stop working. */
   regenerate(): Promise<void>
   /** Ends the session and clears the cookie. `data` becomes a fresh object; a write to that starts a new session. */
   destroy(): Promise<void>
@@ -78,7 +73,7 @@ export interface SessionInfo {
   id: string
   /** When the user logged in. */
   startedAt: Date
-  /** When it was last written or renewed. */
+  /** When it was last written or extended. */
   updatedAt: Date
   /** When it ends if it stays idle. */
   expiresAt: Date
@@ -108,7 +103,7 @@ declare module 'fastify' {
     readonly sessions: Sessions
   }
   interface FastifyContextConfig {
-    /** `false` skips the store on this route. `'passive'` does not renew the session, for polling. */
+    /** `false` skips the store on this route. `'passive'` does not extend the session, for polling. */
     session?: boolean | 'passive'
   }
 }

@@ -1,4 +1,4 @@
-import type { SessionData } from './session.js'
+import type { SessionData } from './auth.js'
 import type { Awaitable } from './time.js'
 
 /**
@@ -51,6 +51,8 @@ export interface SessionStore {
   clear(now: number): Awaitable<void>
   /** Gives every record of this user. Expired ones may be among them. */
   listByUser?(user: string): Awaitable<SessionRecord[]>
+  /** Runs before a new session's `create`. An object that it gives is that session's first data, with no user. */
+  firstData?(id: string): unknown
   /** Runs at boot, to make a table for instance. A failure stops the boot. */
   prepare?(): Awaitable<void>
 }

@@ -1,13 +1,10 @@
 import type { FastifyRequest } from 'fastify'
 import type { BasicAuthOptions } from '../../types/basic.js'
 import type { Awaitable } from '../../types/time.js'
-import { authObject, type AuthState, type Mechanism } from '../auth-state.js'
+import { authObject, type AuthState, type Mechanism, type SessionView } from '../auth-state.js'
 import { after, within } from '../awaitable.js'
-import { schemeReader } from '../http/authorization.js'
-import { formatChallenge, realmOf } from '../http/challenge.js'
+import { formatChallenge, realmOf, schemeReader } from '../http/auth-headers.js'
 import type { Options } from '../options.js'
-import { Controls } from '../session/controls.js'
-import type { Visit } from '../session/visit.js'
 import { rememberSuccesses } from './cache.js'
 import { decodeBasic } from './credentials.js'
 
@@ -25,9 +22,8 @@ function verifierOf(options: Options<BasicAuthOptions>): (...args: [string, stri
 }
 
 /** The session, if its data is what `request.auth` holds. */
-function sessionInCharge(request: FastifyRequest, state: AuthState): Visit | undefined {
-  const visit = Controls.visitOf(request)
-  return visit?.data === state.auth ? visit : undefined
+function sessionInCharge({ session, auth }: AuthState): SessionView | undefined {
+  return session?.data === auth ? session : undefined
 }
 
 export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
@@ -37,17 +33,17 @@ export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
   const timeout = options.timeout('timeout', '5s')
 
   function admit(request: FastifyRequest, state: AuthState, username: string): Awaitable<void> {
-    const visit = sessionInCharge(request, state)
-    if (visit?.user === null) return visit.overlay(field, username)
-    // Another user's session must lend this one none of its rights.
-    if (visit !== undefined && Reflect.get(visit.data, field) === username) return
+    const session = sessionInCharge(state)
+    if (session?.user === null) return session.mask(field, username)
+    // A session of the same name stays as it is. Anyone else's is set aside, so that it lends this user no rights.
+    if (session !== undefined && Reflect.get(session.data, field) === username) return
     return after(within(timeout, 'create', create(username, request)), auth => state.accept(authObject('create', auth)))
   }
 
-  function refuse(request: FastifyRequest, state: AuthState): void {
-    const visit = sessionInCharge(request, state)
-    if (visit === undefined) state.reject(mechanism)
-    else visit.overlay(field, undefined)
+  function refuse(state: AuthState): void {
+    const session = sessionInCharge(state)
+    if (session === undefined) state.reject(mechanism)
+    else session.mask(field, undefined)
   }
 
   const mechanism: Mechanism = {
@@ -57,10 +53,10 @@ export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
       const encoded = basicCredentials(request.headers.authorization)
       if (encoded === undefined) return
       const credentials = decodeBasic(encoded)
-      if (credentials === undefined) return refuse(request, state)
+      if (credentials === undefined) return refuse(state)
       const { username, password } = credentials
       return after(within(timeout, 'authenticate', verify(username, password, request)), answer =>
-        answer === true ? admit(request, state, username) : refuse(request, state),
+        answer === true ? admit(request, state, username) : refuse(state),
       )
     },
   }

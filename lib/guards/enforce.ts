@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { AuthState } from '../auth-state.js'
 import { isPromise } from '../awaitable.js'
 import { asError, errors } from '../errors.js'
-import { addChallenge } from '../http/challenge.js'
+import { addChallenge } from '../http/auth-headers.js'
 import { loginLocation } from '../http/navigation.js'
 import { type Check, firstToPass, type Refusal, UNAUTHORIZED } from './check.js'
 import { sparePreflight } from './preflight.js'
@@ -34,7 +34,10 @@ function refuse(request: FastifyRequest, reply: FastifyReply, state: AuthState, 
   return refusal.error()
 }
 
-/** `done()` is the only way on to the handler, and no refusal calls it, but for a preflight that is stopped later. */
+/**
+ * Makes the hook for a check. It refuses with `done(error)` and never by sending a reply, since Fastify can run the
+ * handler while a sent reply waits in `onSend`.
+ */
 export function asHook(check: Check): Hook {
   return function guard(request, reply, done) {
     if (typeof done !== 'function') {
@@ -77,7 +80,7 @@ export function asHandler(checks: readonly Check[], handlers: readonly Handler[]
     const choice = state.auth ? firstToPass(checks, state.auth, request) : UNAUTHORIZED
     if (!isPromise(choice)) return run(choice)
     return choice.then(chosen => {
-      // A handler that gives nothing sends its reply later. In a promise, Fastify must be told so.
+      // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.
       const result = run(chosen)
       return result === undefined ? reply : result
     })

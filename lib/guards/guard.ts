@@ -40,7 +40,7 @@ export function guardFrom<Narrowed>(check: Check): Guard<Narrowed> {
 
 const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']
 
-/** Catches a guard that would leave its route open. Only a courtesy: `onRoute` can miss a route. */
+/** Throws if a guard stands in a route option that protects nothing. `onRoute` can miss a route, so this is only a help. */
 export function checkGuardPlacement(route: { url: string; [option: string]: unknown }): void {
   for (const [option, value] of Object.entries(route)) {
     if (!PROTECTING_HOOKS.includes(option) && [value].flat().some(each => guards.has(each as object))) {

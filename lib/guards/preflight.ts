@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { AuthState } from '../auth-state.js'
-import { errors } from '../errors.js'
 import { headerLines } from '../http/headers.js'
+import { refuseAnswerUnless } from '../http/reply-patches.js'
 
 // A CORS preflight carries no credentials, and @fastify/cors may come after a scope-wide guard. So the guard lets it
 // on, but as far as the CORS plugin only: no handler runs, and no other answer is sent.
@@ -18,16 +18,10 @@ function corsIsStillToCome(request: FastifyRequest, reply: FastifyReply): boolea
   )
 }
 
-function allowOnlyCorsAnswer(request: FastifyRequest, reply: FastifyReply): void {
-  const send = reply.send.bind(reply)
-  reply.send = (payload?: unknown) => {
-    reply.send = send
-    if (payload === undefined && isApproved(request)) return send()
-    return reply.code(401).send(new errors.Unauthorized())
-  }
-}
-
-/** For a guard that has refused. Gives `false` if this is no preflight to spare, and otherwise takes it over. */
+/**
+ * Handles a CORS preflight that a guard has refused: it answers it, or lets it on to the CORS plugin, and gives `true`.
+ * It gives `false` for any other request, which the guard must then refuse.
+ */
 export function sparePreflight(
   request: FastifyRequest,
   reply: FastifyReply,
@@ -42,7 +36,7 @@ export function sparePreflight(
   }
   if (state.pastGate || !corsIsStillToCome(request, reply)) return false
   state.refusedPreflight = true
-  allowOnlyCorsAnswer(request, reply)
+  refuseAnswerUnless(reply, payload => payload === undefined && isApproved(request))
   next()
   return true
 }

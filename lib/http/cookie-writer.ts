@@ -79,11 +79,12 @@ export class CookieWriter {
     }
   }
 
-  retract(reply: FastifyReply): void {
+  /** Takes this cookie off the response again. */
+  withdraw(reply: FastifyReply): void {
     setHeaderLines(reply, 'set-cookie', this.#others(reply))
   }
 
-  /** For `onSend`, since the handler may have chosen a cache policy after the cookie was set. Gives the payload. */
+  /** Makes the response private again in `onSend`, since the handler may have set a cache policy. Gives the payload. */
   seal(reply: FastifyReply, payload: unknown): unknown {
     const sealed = takeHeader(reply, payload, 'cache-control')
     keepPrivate(reply)

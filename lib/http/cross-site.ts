@@ -10,7 +10,7 @@ function parseUrl(text: string): URL | undefined {
 
 function isOwnOrigin(origin: string, request: FastifyRequest): boolean {
   const scheme = parseUrl(origin)?.protocol
-  // A proxy that ends TLS makes HTTPS look like HTTP, never the reverse.
+  // Behind a proxy that ends TLS, an HTTPS page's request looks like HTTP. An HTTP page's never looks like HTTPS.
   const fits = scheme === 'https:' || (scheme === 'http:' && request.protocol !== 'https')
   return fits && parseUrl(`${scheme}//${request.host}`)?.origin === origin
 }

@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 
 /** The name of a header or a cookie (RFC 9110, 5.6.2), of a length that leaves room for a value. */
-export const TOKEN = /^[\w!#$%&'*+.^`|~-]{1,256}$/
+export const HTTP_NAME = /^[\w!#$%&'*+.^`|~-]{1,256}$/
 export const PRINTABLE = /^[\x20-\x7e]+$/
 
 /** The lines of a response header, however it was set. */

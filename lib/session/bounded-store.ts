@@ -1,11 +1,14 @@
 import type { SessionStore } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
-import { isPromise, Timeout } from '../awaitable.js'
+import { isPromise, Timeout, within } from '../awaitable.js'
 import { asError, unavailable } from '../errors.js'
 
 const MOST_OVERDUE = 100
 
-/** Keeps only an error's words. Drivers attach the failed command to it, with every session's data in that. */
+/**
+ * Turns a store's error into a 503. Only its message, stack and code are kept, since drivers attach the failed command,
+ * which holds sessions' data and would end up in the log.
+ */
 export function storeFailure(cause: unknown): Error {
   if (cause instanceof Timeout) return unavailable(cause)
   const { message, stack, code }: NodeJS.ErrnoException = asError(cause)
@@ -13,10 +16,10 @@ export function storeFailure(cause: unknown): Error {
 }
 
 /**
- * The one way to the store. It bounds each call in time, and turns each failure into a 503.
+ * Calls the store with a timeout, and turns each failure into a 503.
  *
- * A call that timed out still sits in the driver's queue. So once many are overdue, calls fail at once, but for one
- * probe at a time, until the store answers again.
+ * A call that has timed out still sits in the driver's queue. So after 100 calls have timed out, new ones fail
+ * immediately. One at a time is still sent, to detect recovery.
  */
 export class BoundedStore {
   readonly backend: SessionStore
@@ -43,33 +46,28 @@ export class BoundedStore {
     return answer
   }
 
-  // Every request comes through here, so it makes do with one promise and one timer.
-  #await<Result>(answer: PromiseLike<Result>, isProbe: boolean): Promise<Result> {
+  #await<Result>(answer: PromiseLike<Result>, isProbe: boolean): PromiseLike<Result> {
     if (isProbe) this.#probing = true
-    return new Promise((resolve, reject) => {
-      let isOverdue = false
-      const timer = setTimeout(() => {
-        isOverdue = true
-        this.#overdue++
+    return within(this.#timeout, 'The session store', answer).then(
+      result => {
         if (isProbe) this.#probing = false
-        reject(storeFailure(new Timeout(`The session store gave no answer within ${this.#timeout} ms`)))
-      }, this.#timeout)
-      const settle = (): void => {
-        clearTimeout(timer)
-        if (isProbe && !isOverdue) this.#probing = false
-      }
-      answer.then(
-        result => {
-          settle()
-          this.#overdue = 0
-          resolve(result)
-        },
-        (cause: unknown) => {
-          settle()
-          if (isOverdue && this.#overdue > 0) this.#overdue--
-          reject(storeFailure(cause))
-        },
-      )
-    })
+        this.#overdue = 0
+        return result
+      },
+      (cause: unknown) => {
+        if (isProbe) this.#probing = false
+        if (cause instanceof Timeout) this.#countOverdue(answer)
+        throw storeFailure(cause)
+      },
+    )
+  }
+
+  /** Counts a call that timed out, until the store gives its late answer. */
+  #countOverdue(answer: PromiseLike<unknown>): void {
+    this.#overdue++
+    answer.then(
+      () => (this.#overdue = 0),
+      () => (this.#overdue = Math.max(0, this.#overdue - 1)),
+    )
   }
 }

@@ -2,9 +2,11 @@ import type { SessionRecord } from '../../types/store.js'
 import { isObject } from '../options.js'
 
 export const FORMAT = 1
-const GRACE = 30_000
+/** For this long after a rotation, the old cookie counts as retired and not as unknown. */
+const RETIRED_FOR = 30_000
 const DEFAULT_MAX_LIFETIME = 30 * 86_400_000
 
+/** The idle limit and the absolute limit, in milliseconds. */
 export interface Limits {
   readonly expiration: number
   readonly maxLifetime: number | undefined
@@ -12,6 +14,7 @@ export interface Limits {
 
 type Timed = Pick<SessionRecord, 'startedAt' | 'expiration'>
 
+/** Says whether what a store gave is a whole record, of a format that this release reads. */
 export function isReadable(value: unknown): value is SessionRecord {
   return (
     isObject(value) &&
@@ -31,31 +34,28 @@ export function isReadable(value: unknown): value is SessionRecord {
   )
 }
 
-/** When a session that is used at this time would end. */
+/** Gives the expiry that a session would get if it were extended at `time`. */
 export function expiryFrom(time: number, record: Timed, limits: Limits): number {
   const idle = record.expiration ?? limits.expiration
   return Math.min(time + idle, record.startedAt + (limits.maxLifetime ?? Math.max(DEFAULT_MAX_LIFETIME, idle)))
 }
 
-/** Today's limits count too, so that shortening one takes effect on sessions that already exist. */
+/** Gives the time at which a session ends. The present options count too, so shortening a limit takes effect at once. */
 export function endOf(record: SessionRecord, limits: Limits): number {
   return Math.min(record.expiresAt, expiryFrom(record.updatedAt, record, limits))
 }
 
-/** As of the record's last write. A length of time, so that no other clock need agree with the app's. */
-export function timeToLive(record: SessionRecord): number {
-  return Math.max(1, record.expiresAt - record.updatedAt)
-}
-
+/** Says whether the session has yet to expire. */
 export function isLive(record: SessionRecord, limits: Limits, now: number): boolean {
   return now < endOf(record, limits)
 }
 
-export function isRenewalDue(record: SessionRecord, limits: Limits, now: number): boolean {
+/** Says whether extending would gain a thirtieth of the idle limit. With the default, that is once a minute at most. */
+export function isExtensionDue(record: SessionRecord, limits: Limits, now: number): boolean {
   return expiryFrom(now, record, limits) - endOf(record, limits) >= (record.expiration ?? limits.expiration) / 30
 }
 
-/** The hashes of the secrets that were replaced a moment ago. */
+/** Gives the hashes of the retired cookies' secrets. The list is empty from 30 seconds after the last rotation. */
 export function retiredHashes(record: SessionRecord, now: number): string[] {
-  return record.retiredHashes !== '' && now < record.retiredAt + GRACE ? record.retiredHashes.split(' ') : []
+  return record.retiredHashes !== '' && now < record.retiredAt + RETIRED_FOR ? record.retiredHashes.split(' ') : []
 }

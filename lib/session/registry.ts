@@ -1,26 +1,28 @@
 import type { FastifyInstance } from 'fastify'
 import { errors } from '../errors.js'
-import type { Settings } from './settings.js'
+import type { SessionSettings } from './settings.js'
 
 interface Registration {
   readonly scope: object
-  readonly settings: Settings
+  readonly settings: SessionSettings
 }
 
-// By HTTP server, which all the scopes of one app share.
+// The key is the HTTP server, since all the scopes of one app share it.
 const registrations = new WeakMap<object, Registration[]>()
 
+/** Gives every registration of `session` in the app, in any scope. */
 export function registrationsIn(app: { server: object }): Registration[] {
   return registrations.get(app.server) ?? []
 }
 
-/** A child scope inherits from its parent, whose hooks reach it in either order of registration. */
+/** Says whether two scopes share routes. Fastify makes a child scope with its parent as the prototype. */
 function overlap(one: object, other: object): boolean {
   const inherits = (child: object, parent: object) => Object.prototype.isPrototypeOf.call(parent, child)
   return one === other || inherits(one, other) || inherits(other, one)
 }
 
-export function registerSession(scope: FastifyInstance, settings: Settings): void {
+/** Notes a registration. Throws if some routes would then have two sessions. */
+export function registerSession(scope: FastifyInstance, settings: SessionSettings): void {
   const earlier = registrationsIn(scope)
   if (earlier.some(other => overlap(other.scope, scope))) {
     throw new errors.InvalidUse(

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
-import type { SessionData, SessionOptions } from '../../types/session.js'
+import type { SessionData } from '../../types/auth.js'
+import type { SessionOptions } from '../../types/session.js'
 import type { Clock } from '../../types/time.js'
 import { isPromise } from '../awaitable.js'
 import { errors } from '../errors.js'
@@ -11,29 +12,32 @@ import {
   type Serialize,
 } from '../http/cookie-writer.js'
 import { type CrossSiteCheck, crossSiteCheck } from '../http/cross-site.js'
-import { TOKEN } from '../http/headers.js'
+import { HTTP_NAME } from '../http/headers.js'
 import { KeyedQueue } from '../keyed-queue.js'
 import { isObject, Options } from '../options.js'
 import { memoryStore } from '../stores/memory.js'
 import { BoundedStore } from './bounded-store.js'
-import { Draft } from './draft.js'
+import { TrackedData } from './data.js'
 import type { Limits } from './record.js'
 
-/** One registration of the `session` plugin. */
-export interface Settings extends Limits {
+/** The options of one `session` plugin, checked and ready for use. */
+export interface SessionSettings extends Limits {
   readonly create: () => object
   readonly identify: (data: object) => string | null
   readonly hasLogin: boolean
   readonly cookie: CookieWriter
   readonly store: BoundedStore
-  /** Writes that met a conflict, by session id. */
+  /** Writes that met a conflict wait here for their turn, by session id. */
   readonly conflicts: KeyedQueue
   readonly maxSize: number
   readonly isCrossSite: CrossSiteCheck | undefined
   readonly now: Clock
 }
 
-/** Anything else would make unlike users alike: every object reads as "[object Object]". */
+/**
+ * Gives a user id as text, or `null` for nobody. Throws for an object: every one reads as "[object Object]", so all
+ * users would be the same.
+ */
 export function toUser(id: unknown): string | null {
   if (id === undefined || id === null || id === '') return null
   if (typeof id === 'string') return id
@@ -44,7 +48,7 @@ export function toUser(id: unknown): string | null {
 function cookieOf(options: Options<SessionOptions>, serialize: Serialize): CookieWriter {
   const { cookie: given = {}, store } = options.given
   const cookie = options.nested('cookie', given, ['name', ...COOKIE_ATTRIBUTES])
-  const name = cookie.text('name', TOKEN, COOKIE_NAME)
+  const name = cookie.text('name', HTTP_NAME, COOKIE_NAME)
   if (name === undefined && store !== undefined) {
     const suggestion = given.secure === false ? 'session' : '__Host-session'
     cookie.fail('name', `is required with a store, since the default changes at each start. Use '${suggestion}'`)
@@ -61,10 +65,10 @@ function sharesState(one: unknown, other: unknown): boolean {
   return Object.entries(one).some(([key, value]) => sharesState(value, Reflect.get(other, key)))
 }
 
-function checkCreate(options: Options<SessionOptions>, { create, identify }: Settings): void {
+function checkCreate(options: Options<SessionOptions>, { create, identify }: SessionSettings): void {
   const fresh = create()
   if (!isObject(fresh) || isPromise(fresh)) options.fail('create', 'must return an object, and not a promise of one')
-  if (sharesState(new Draft(fresh).data, create())) {
+  if (sharesState(new TrackedData(fresh).data, create())) {
     options.fail('create', 'must build a new object each time, nested ones too: visitors would share this one')
   }
   if (identify(fresh) !== null) {
@@ -72,7 +76,8 @@ function checkCreate(options: Options<SessionOptions>, { create, identify }: Set
   }
 }
 
-export function sessionSettings(given: SessionOptions, serialize: Serialize): Settings {
+/** Reads the options of `session`. Throws, naming the fix, if one is wrong. */
+export function sessionSettings(given: SessionOptions, serialize: Serialize): SessionSettings {
   const options = new Options('session', given, [
     'identify',
     'create',
@@ -97,7 +102,7 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize): Se
           ['load', 'create', 'save', 'destroy', 'clear'],
           'a SessionStore, such as sqliteStore({ database }) or expressStore(store)',
         )
-  const settings: Settings = {
+  const settings: SessionSettings = {
     create: options.callback('create') ?? (() => ({})),
     identify: identify === false ? () => null : data => toUser(identify(data as SessionData)),
     hasLogin: identify !== false,

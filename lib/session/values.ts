@@ -1,26 +1,30 @@
 import { types } from 'node:util'
 import { errors } from '../errors.js'
 
-// How one value is spelt in JSON. What JSON lacks becomes a tag, { "$": "Date", "v": "2030-…" }, and an app's own key
+// Encodes values as JSON. What JSON lacks becomes a tag, { "$": "Date", "v": "2030-…" }, and an app's own key
 // that starts with "$" gets a second one, so that no input can pose as a tag.
 
 type Fields = Record<string, unknown>
 
 const DEEPEST = 100
+/** Stands for a field that `create()` gives, and that the app has deleted. */
 export const DELETED = { $: 'deleted' }
 
 class Unstorable extends Error {
   readonly path: string[] = []
 }
 
-/** Assignment to `__proto__` would change the prototype. */
+/** Sets an own field, even one named `__proto__`, where an assignment would change the prototype. */
 export function setField(target: object, key: string, value: unknown): void {
   if (key !== '__proto__') (target as Fields)[key] = value
   else Object.defineProperty(target, key, { value, enumerable: true, writable: true, configurable: true })
 }
 
+/** Gives an app's key as it is stored. */
 export const escapeKey = (key: string): string => (key.startsWith('$') ? `$${key}` : key)
+/** Gives a stored key as the app wrote it. */
 export const unescapeKey = (key: string): string => (key.startsWith('$') ? key.slice(1) : key)
+/** Says whether stored JSON is the {@link DELETED} tag. */
 export const isDeleted = (json: unknown): boolean => (json as Fields | null)?.$ === DELETED.$
 
 function childToJson(value: unknown, key: string | number, depth: number): unknown {
@@ -74,7 +78,7 @@ function toJson(value: unknown, depth: number): unknown {
   if (prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null) {
     return objectToJson(value as Fields, depth)
   }
-  // By name, since a subclass would come back as its parent.
+  // The class's name is checked too, to refuse a subclass: it would come back from the store as its parent.
   const kind = value.constructor.name
   if (types.isDate(value)) {
     if (Number.isNaN(value.getTime())) throw new Unstorable('an invalid Date')
@@ -89,7 +93,7 @@ function toJson(value: unknown, depth: number): unknown {
   throw new Unstorable(`an instance of ${kind}`)
 }
 
-/** Spells the own fields of a session's object, whatever its class. */
+/** Gives the own fields of a session's object as JSON values. Throws, naming the field, if one cannot be stored. */
 export function fieldsToJson(data: object): Fields {
   // A copy leaves the class behind, and any toJSON method with it.
   const fields = Object.getPrototypeOf(data) === Object.prototype ? (data as Fields) : { ...data }
@@ -112,6 +116,7 @@ const REVIVERS = new Map<unknown, (v: never) => unknown>([
   ['Uint8Array', (v: string) => new Uint8Array(Buffer.from(v, 'base64'))],
 ])
 
+/** Turns stored JSON back into the app's value, as a new copy. Throws on an unknown tag. */
 export function fromJson(json: unknown): unknown {
   if (typeof json !== 'object' || json === null) return json
   if (Array.isArray(json)) return json.map(fromJson)

@@ -11,7 +11,7 @@ interface MemoryStoreOptions {
 
 const SWEEP_SLICE = 500
 
-/** A place in a ring that runs from the least to the most recently written. */
+/** A place in a circular list of sessions, ordered by their last write. It says which one to drop when the store is full. */
 class Link {
   older: Link = this
   newer: Link = this

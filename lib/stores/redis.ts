@@ -1,12 +1,12 @@
 import { hash, randomBytes } from 'node:crypto'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
 import { Options } from '../options.js'
-import { timeToLive } from '../session/record.js'
 import { batched } from './batch.js'
 import { surviveConnectionErrors } from './connection-errors.js'
 import { escapeUser, indexedPart, recordFromText, recordToText, versionPrefix } from './record-text.js'
 import { adaptRedis } from './redis-client.js'
 import { INDEX, LIST, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './redis-scripts.js'
+import { timeToLive } from './time-to-live.js'
 
 /** Options of `redisStore`. */
 interface RedisStoreOptions {
@@ -65,9 +65,9 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
     if (record.user !== null) await redis.run(INDEX, [indexKey(record.user)], [record.id, String(timeToLive(record))])
   }
 
-  // A record and its index lie in different slots, so order stands in for a transaction. A new record is indexed
-  // after it is written, before anyone has its cookie: an indexed id with no record is therefore dead. An existing
-  // record is indexed before it gains a user or a longer life.
+  // In a cluster, a record and its user's index cannot be written in one step, so the order matters. A new record is
+  // indexed after it is written, and before anyone has its cookie. An indexed id with no record is therefore dead, and
+  // can be removed. An existing record is indexed before it gains a user or a later expiry.
   return {
     load,
 

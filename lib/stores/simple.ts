@@ -2,14 +2,7 @@ import type { SessionRecord, SessionStore, SimpleBackend } from '../../types/sto
 import { KeyedQueue } from '../keyed-queue.js'
 import { Options } from '../options.js'
 
-const kFirstData = Symbol('fastify-auth-suite.firstData')
-type Seeding = SessionStore & { [kFirstData]?: (id: string) => unknown }
-
-/** Runs a simple backend's `create`, which the session needs ahead of its first record. */
-export function firstData(store: Seeding, id: string): unknown {
-  return store[kFirstData]?.(id)
-}
-
+/** Gives the record that stands for a destroyed session, in a backend that cannot remove one. */
 function ended(record: SessionRecord): SessionRecord {
   const blank = { user: null, secretHash: '', retiredHashes: '', data: '{}', expiresAt: 0 }
   return { ...record, ...blank, version: record.version + 1 }
@@ -26,7 +19,7 @@ export function simpleStore(backend: SimpleBackend): SessionStore {
   const options = new Options('simpleStore', { backend }, ['backend'])
   options.implementing('backend', ['load', 'save', 'clear'], 'an object')
   const turns = new KeyedQueue()
-  // A logout may wait behind a save that hangs, and must hold meanwhile.
+  // The sessions being destroyed. That may wait behind a save that hangs, and they must not load meanwhile.
   const ending = new Set<string>()
 
   async function load(id: string): Promise<SessionRecord | undefined> {
@@ -34,8 +27,8 @@ export function simpleStore(backend: SimpleBackend): SessionStore {
     return record?.secretHash === '' || ending.has(id) ? undefined : record
   }
 
-  const store: Seeding = {
-    [kFirstData]: id => backend.create?.(id),
+  return {
+    firstData: id => backend.create?.(id),
     load,
     create: async record => void (await backend.save(record.id, record)),
     save: (record, expectedVersion) =>
@@ -56,5 +49,4 @@ export function simpleStore(backend: SimpleBackend): SessionStore {
     },
     clear: async now => void (await backend.clear(now)),
   }
-  return store
 }

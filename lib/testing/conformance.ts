@@ -4,7 +4,6 @@ import type { SessionRecord, SessionStore } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
 import { hashSecret, newId, newSecret } from '../session/credential.js'
 import { FORMAT } from '../session/record.js'
-import { firstData } from '../stores/simple.js'
 
 const HOUR = 3_600_000
 const AWKWARD_TEXTS = [
@@ -31,7 +30,7 @@ async function add(store: SessionStore, fields: Partial<SessionRecord> = {}): Pr
     ...{ secretHash: hashSecret(newSecret()), retiredHashes: '', retiredAt: 0, startedAt: now, updatedAt: now },
     ...{ expiration: null, data: '{"count":0}', ...fields },
   }
-  await firstData(store, record.id)
+  await store.firstData?.(record.id)
   await store.create(record)
   return record
 }
@@ -122,10 +121,10 @@ const CHECKS: Record<string, (store: SessionStore) => Promise<void>> = {
     }
   },
 
-  async 'expired records go, and live and renewed ones stay'(store) {
+  async 'expired records go, and live and extended ones stay'(store) {
     const live = await add(store)
-    const renewed = next(await add(store, { expiresAt: Date.now() + 2000 }), { expiresAt: Date.now() + HOUR })
-    await store.save(renewed, 1)
+    const extended = next(await add(store, { expiresAt: Date.now() + 2000 }), { expiresAt: Date.now() + HOUR })
+    await store.save(extended, 1)
     const expired = await add(store, { expiresAt: Date.now() + 2000 })
     // A store that expires records itself may round to seconds.
     for (let turn = 0; turn < 50 && (await store.load(expired.id)) !== undefined; turn++) {
@@ -134,7 +133,7 @@ const CHECKS: Record<string, (store: SessionStore) => Promise<void>> = {
     }
     assert.equal(await store.load(expired.id), undefined)
     await assertHolds(store, live)
-    await assertHolds(store, renewed)
+    await assertHolds(store, extended)
   },
 
   async 'listByUser, if there is one, follows logins, changes of user and logouts'(store) {

@@ -1,10 +1,10 @@
-import type { SessionData } from '../../types/session.js'
+import type { SessionData } from '../../types/auth.js'
 import { errors } from '../errors.js'
 import { formatCredential, newId } from '../session/credential.js'
-import { Draft } from '../session/draft.js'
+import { TrackedData } from '../session/data.js'
 import { contentOf } from '../session/plan.js'
 import { registrationsIn } from '../session/registry.js'
-import { createSession } from '../session/write.js'
+import { createSession } from '../session/storage.js'
 
 /**
  * Stores a session with these fields, and gives the `Cookie` header that opens it. It readies the app, so call it once
@@ -29,8 +29,9 @@ export async function sessionCookie(
     )
   }
   const { settings } = found
-  const content = contentOf(settings, new Draft(fields).baseline)
-  const write = await createSession(settings, { ...content, baseline: '{}', renew: true, late: false }, newId())
-  if (write?.secret === undefined) throw new errors.InvalidUse('sessionCookie() needs at least one field to store')
-  return `${settings.cookie.name}=${formatCredential({ id: write.record.id, secret: write.secret })}`
+  const content = contentOf(settings, new TrackedData(fields).baseline)
+  const write = { ...content, baseline: '{}', mayExtend: true, headersHaveLeft: false }
+  const plan = await createSession(settings, write, newId())
+  if (plan === 'nothing-to-store') throw new errors.InvalidUse('sessionCookie() needs at least one field to store')
+  return `${settings.cookie.name}=${formatCredential({ id: plan.record.id, secret: plan.newSecret ?? '' })}`
 }

@@ -3,20 +3,19 @@ import type { Awaitable } from '../../types/time.js'
 import type { WebTokenOptions } from '../../types/token.js'
 import type { Mechanism } from '../auth-state.js'
 import { after, isPromise, within } from '../awaitable.js'
-import { bearerCredentials } from '../http/authorization.js'
-import { formatChallenge } from '../http/challenge.js'
-import type { Judge } from './judge.js'
+import { bearerCredentials, formatChallenge } from '../http/auth-headers.js'
+import type { AuthenticateToken } from './verify.js'
 
 type FindToken = (request: FastifyRequest) => Awaitable<string | undefined>
 
 /** A mechanism with the challenges of RFC 6750, 3. */
-export function bearerMechanism(findToken: FindToken, judge: Judge, realm: string): Mechanism {
+export function bearerMechanism(findToken: FindToken, authenticateToken: AuthenticateToken, realm: string): Mechanism {
   const mechanism: Mechanism = {
     challenge: formatChallenge('Bearer', { realm }),
     authenticate: (request, _reply, state) =>
       after(findToken(request), token => {
         if (token === undefined) return
-        return after(judge(token, request), verdict => {
+        return after(authenticateToken(token, request), verdict => {
           if (typeof verdict !== 'string') return state.accept(verdict)
           state.reject(
             mechanism,

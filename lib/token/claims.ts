@@ -10,7 +10,7 @@ export interface ClaimRules {
 const isText = (value: unknown): boolean => value === undefined || typeof value === 'string'
 const isTime = (value: unknown): boolean => value === undefined || Number.isFinite(value)
 
-/** Says what is wrong with the claims whatever the time. The types of `Claims` rest on this (RFC 7519, 4.1). */
+/** Gives the reason to refuse these claims, apart from their times. It also checks the types that `Claims` promises. */
 export function claimsFault(claims: Claims, { issuers, audiences, required }: ClaimRules): string | undefined {
   const { iss, aud } = claims
   const named = Array.isArray(aud) ? aud : [aud]

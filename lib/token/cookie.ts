@@ -5,7 +5,7 @@ import { after } from '../awaitable.js'
 import { errors } from '../errors.js'
 import { cookieValues, MOST_COOKIES_TRIED, withoutCookie } from '../http/cookie-header.js'
 import type { CookieWriter } from '../http/cookie-writer.js'
-import type { Judge } from './judge.js'
+import type { AuthenticateToken } from './verify.js'
 import { peek } from './signature.js'
 
 // RFC 6265bis, 5.6: a browser ignores a cookie whose name and value are longer.
@@ -24,13 +24,13 @@ function removeFromRequest(request: FastifyRequest, name: string): void {
 /** A token that travels in a cookie. */
 export class TokenCookie implements Mechanism {
   readonly #writer: CookieWriter
-  readonly #judge: Judge
+  readonly #authenticateToken: AuthenticateToken
   readonly #now: Clock
   readonly #seen = new WeakMap<FastifyRequest, 'stale' | 'cross-site'>()
 
-  constructor(writer: CookieWriter, judge: Judge, now: Clock) {
+  constructor(writer: CookieWriter, authenticateToken: AuthenticateToken, now: Clock) {
     this.#writer = writer
-    this.#judge = judge
+    this.#authenticateToken = authenticateToken
     this.#now = now
   }
 
@@ -52,7 +52,7 @@ export class TokenCookie implements Mechanism {
 
   #firstValid([token, ...rest]: string[], request: FastifyRequest): Awaitable<object | undefined> {
     if (token === undefined) return undefined
-    return after(this.#judge(token, request), verdict =>
+    return after(this.#authenticateToken(token, request), verdict =>
       typeof verdict === 'string' ? this.#firstValid(rest, request) : verdict,
     )
   }
@@ -76,7 +76,7 @@ export class TokenCookie implements Mechanism {
     if (this.#seen.get(reply.request) !== 'cross-site') this.#writer.set(reply, value, lifeMs)
   }
 
-  /** The `onSend` half. Gives the payload. */
+  /** Runs in `onSend`. It clears a stale cookie, unless the handler has set a new one, and gives the payload to send. */
   finish(reply: FastifyReply, payload: unknown): unknown {
     if (!this.#writer.isSet(reply)) {
       if (this.#seen.get(reply.request) !== 'stale') return payload

@@ -1,16 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { VerifyOptions } from '../../types/token.js'
 import type { Options } from '../options.js'
-import { keysOf } from './key-option.js'
-import { fetchKeySet, keyServerUrl } from './key-server.js'
-import { ALGORITHMS } from './keys.js'
-import { remoteKeys } from './remote-keys.js'
-import { type KeySource, verifierFor } from './signature.js'
+import { fetchKeySet, keyServerUrl, remoteKeys } from './jwks.js'
+import { ALGORITHMS, keysOf } from './keys.js'
+import { type KeySource, verificationKey } from './signature.js'
 
 function fixedKeys(options: Options<VerifyOptions>, algorithms: string[] | undefined): KeySource {
   const set = keysOf(options, 'public', 'publicKey or jwks').map(
     key =>
-      verifierFor(key, algorithms) ??
+      verificationKey(key, algorithms) ??
       options.fail('algorithms', `has nothing for one of the keys, which serves ${key.algorithms.join(', ')}`),
   )
   const idle = algorithms?.find(algorithm => !set.some(key => key.algorithms.includes(algorithm)))

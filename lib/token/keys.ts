@@ -1,9 +1,9 @@
 import { createPrivateKey, createPublicKey, createSecretKey, KeyObject, X509Certificate } from 'node:crypto'
-import { isObject } from '../options.js'
+import { isObject, type Options } from '../options.js'
 import { looseBase64, pemBlocks, toText, unwrapPem } from './key-text.js'
 
 /** Its message completes "option X …", and never quotes the key. */
-export class UnusableKey extends Error {}
+class UnusableKey extends Error {}
 
 export interface Key {
   readonly object: KeyObject
@@ -90,7 +90,7 @@ function describe(object: KeyObject, input: unknown): Key {
   if (modulusLength < 2048) throw new UnusableKey(`is an RSA key of ${modulusLength} bits. Use 2048 or more`)
   // A JWK that names its algorithm serves no other (RFC 8725, 3.1).
   const alg = asJwk(input)?.alg
-  // WebCrypto writes the curve's name there.
+  // WebCrypto exports an EdDSA key with the curve's name as its `alg`.
   const named = alg === 'Ed25519' || alg === 'Ed448' ? 'EdDSA' : alg
   const usable = algorithms.filter(each => named === undefined || each === named)
   if (usable.length === 0) throw new UnusableKey('is a JWK whose "alg" is no signature algorithm for that key')
@@ -113,7 +113,7 @@ export function readKey(input: unknown, type: 'public' | 'private'): Key {
   return describe(object, input)
 }
 
-export function readSecret(input: unknown, allowWeak: boolean): Key {
+function readSecret(input: unknown, allowWeak: boolean): Key {
   refuseEmpty(input)
   // Anyone who has a public key could sign with it as an HMAC secret.
   const isPem = isRaw(input) && unwrapPem(toText(input)) !== undefined
@@ -131,8 +131,25 @@ export function readSecret(input: unknown, allowWeak: boolean): Key {
   return describe(object, input)
 }
 
-/** The only forms that fast-jwt reads. */
+/** Gives the key as bytes or PEM text, the only forms that fast-jwt reads. */
 export function exportKey({ object }: Key): string | Buffer {
   if (object.type === 'secret') return object.export()
   return object.export({ format: 'pem', type: object.type === 'public' ? 'spki' : 'pkcs8' })
+}
+
+type KeyOptions = Partial<Record<'secret' | 'publicKey' | 'privateKey' | 'allowWeakSecret', unknown>>
+
+/** Reads the keys of `publicKey` or `privateKey` if it is given, and else those of `secret`. */
+export function keysOf(options: Options<KeyOptions>, type: 'public' | 'private', missing: string): Key[] {
+  const allowWeak = options.flag('allowWeakSecret') === true
+  const name = options.given[`${type}Key`] === undefined ? 'secret' : (`${type}Key` as const)
+  const given = options.given[name]
+  if (given === undefined) options.fail(name, `is required, or ${missing}. Is an environment variable unset?`)
+  const inputs: unknown[] = Array.isArray(given) && given.length > 0 ? given : [Array.isArray(given) ? '' : given]
+  try {
+    return inputs.map(input => (name === 'secret' ? readSecret(input, allowWeak) : readKey(input, type)))
+  } catch (error) {
+    if (error instanceof UnusableKey) options.fail(name, error.message)
+    throw error
+  }
 }

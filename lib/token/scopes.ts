@@ -2,7 +2,7 @@ import type { Guard } from '../../types/guard.js'
 import { errors } from '../errors.js'
 import { type Refusal, UNAUTHORIZED } from '../guards/check.js'
 import { guardFrom } from '../guards/guard.js'
-import { formatChallenge } from '../http/challenge.js'
+import { formatChallenge } from '../http/auth-headers.js'
 import { isWebToken, type WebToken } from './web-token.js'
 
 // RFC 6749, 3.3.

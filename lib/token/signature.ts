@@ -4,7 +4,7 @@ import type { Claims } from '../../types/token.js'
 import { exportKey, type Key } from './keys.js'
 
 /** One key, with its algorithms pinned. */
-export interface Verifier {
+export interface VerificationKey {
   readonly kid: unknown
   readonly algorithms: readonly string[]
   /** Throws unless the signature is good. It checks no claim. */
@@ -14,13 +14,17 @@ export interface Verifier {
 /** Where a token's keys come from. */
 export interface KeySource {
   /** Whether a key that verified a token earlier may still be relied on, with no I/O. */
-  vouchesFor(verifiers: readonly Verifier[]): boolean
+  vouchesFor(keys: readonly VerificationKey[]): boolean
   /** The keys to try on this token, and the set that they are from. Throws if that cannot be known. */
-  keysFor(token: string): Awaitable<{ candidates: readonly Verifier[]; set: readonly Verifier[] }>
+  keysFor(token: string): Awaitable<{ candidates: readonly VerificationKey[]; set: readonly VerificationKey[] }>
 }
 
 /** Gives nothing if the key serves none of the `allowed` algorithms. */
-export function verifierFor(key: Key, allowed: readonly string[] | undefined, kid?: unknown): Verifier | undefined {
+export function verificationKey(
+  key: Key,
+  allowed: readonly string[] | undefined,
+  kid?: unknown,
+): VerificationKey | undefined {
   const algorithms = allowed?.filter(each => key.algorithms.includes(each)) ?? key.algorithms.slice(0, 1)
   if (algorithms.length === 0) return undefined
   // Times are checked elsewhere: fast-jwt's clock cannot be replaced, and it accepts a token at the instant of `exp`.
@@ -29,8 +33,8 @@ export function verifierFor(key: Key, allowed: readonly string[] | undefined, ki
 }
 
 /** Gives the claims if one of the keys signed the token. */
-export function verifyWithAny(verifiers: readonly Verifier[], token: string): Claims | undefined {
-  for (const { verify } of verifiers) {
+export function verifyWithAny(keys: readonly VerificationKey[], token: string): Claims | undefined {
+  for (const { verify } of keys) {
     try {
       return verify(token)
     } catch {

@@ -3,8 +3,7 @@ import type { Claims, TokenSignerOptions } from '../../types/token.js'
 import { errors } from '../errors.js'
 import { isObject, Options } from '../options.js'
 import { claimsFault } from './claims.js'
-import { keysOf } from './key-option.js'
-import { exportKey } from './keys.js'
+import { exportKey, keysOf } from './keys.js'
 
 const ANY_CLAIMS = { issuers: undefined, audiences: undefined, required: [], toleranceMs: 0 }
 

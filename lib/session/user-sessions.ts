@@ -1,12 +1,13 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { SessionData, Sessions, UserId } from '../../types/session.js'
+import type { SessionData } from '../../types/auth.js'
+import type { Sessions, UserId } from '../../types/session.js'
 import { errors } from '../errors.js'
 import { Options } from '../options.js'
 import { storeFailure } from './bounded-store.js'
 import { isSessionId } from './credential.js'
-import { openRecord, readSession, type Stored } from './read.js'
 import { endOf } from './record.js'
-import { type Settings, toUser } from './settings.js'
+import { type SessionSettings, toUser } from './settings.js'
+import { type LoadedSession, loadSession, openRecord } from './storage.js'
 
 function requireUser(id: UserId): string {
   const user = toUser(id)
@@ -14,11 +15,11 @@ function requireUser(id: UserId): string {
   return user
 }
 
-/** `app.sessions`. */
-export function sessionDirectory(settings: Settings, log: FastifyBaseLogger): Sessions {
+/** Makes `app.sessions`, which lists and ends sessions from outside their requests. */
+export function userSessions(settings: SessionSettings, log: FastifyBaseLogger): Sessions {
   const { store } = settings
 
-  async function sessionsOf(id: UserId): Promise<Stored[]> {
+  async function sessionsOf(id: UserId): Promise<LoadedSession[]> {
     const user = requireUser(id)
     if (store.backend.listByUser === undefined) throw new errors.CannotList()
     const records = (await store.call(backend => backend.listByUser?.(user))) ?? []
@@ -28,18 +29,18 @@ export function sessionDirectory(settings: Settings, log: FastifyBaseLogger): Se
   return {
     async list(user) {
       const sessions = (await sessionsOf(user)).sort((a, b) => b.record.startedAt - a.record.startedAt)
-      return sessions.map(({ record, draft }) => ({
+      return sessions.map(({ record, tracked }) => ({
         id: record.id,
         startedAt: new Date(record.startedAt),
         updatedAt: new Date(record.updatedAt),
         expiresAt: new Date(endOf(record, settings)),
-        data: draft.data as SessionData,
+        data: tracked.data as SessionData,
       }))
     },
 
     async revoke(user, id) {
       const owner = requireUser(user)
-      if (!isSessionId(id) || (await readSession(settings, id, log))?.record.user !== owner) return false
+      if (!isSessionId(id) || (await loadSession(settings, id, log))?.record.user !== owner) return false
       await store.call(backend => backend.destroy(id))
       return true
     },
@@ -51,7 +52,7 @@ export function sessionDirectory(settings: Settings, log: FastifyBaseLogger): Se
       return doomed.length
     },
 
-    // Not under storeTimeout: a large sweep is slow by design.
+    // A large sweep is slow by design, so `storeTimeout` does not apply to it.
     async clearExpired() {
       try {
         await store.backend.clear(settings.now())
@@ -62,7 +63,7 @@ export function sessionDirectory(settings: Settings, log: FastifyBaseLogger): Se
   }
 }
 
-/** Sweeps every minute, one sweep at a time, without keeping the process alive. Gives the way to stop. */
+/** Sweeps every minute, one sweep at a time, without keeping the process alive. Gives a function that stops it. */
 export function startSweeping(sessions: Sessions, log: FastifyBaseLogger): () => void {
   let sweeping = false
   const timer = setInterval(() => {

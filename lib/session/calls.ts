@@ -1,0 +1,70 @@
+import type { FastifyBaseLogger } from 'fastify'
+import { asError, errors } from '../errors.js'
+
+/** A promise that knows whether anyone has awaited it. If nobody has, its rejection does not end the process. */
+class WatchedPromise<Value> extends Promise<Value> {
+  isAwaited = false
+
+  static override get [Symbol.species](): PromiseConstructor {
+    return Promise
+  }
+
+  static of<Value>(source: Promise<Value>): WatchedPromise<Value> {
+    const watched = new WatchedPromise<Value>((resolve, reject) => void source.then(resolve, reject))
+    watched.catch(() => undefined)
+    watched.isAwaited = false
+    return watched
+  }
+
+  // `await`, `catch` and `finally` all come through here.
+  override then<Fulfilled = Value, Rejected = never>(
+    onFulfilled?: ((value: Value) => Fulfilled | PromiseLike<Fulfilled>) | null,
+    onRejected?: ((reason: unknown) => Rejected | PromiseLike<Rejected>) | null,
+  ): Promise<Fulfilled | Rejected> {
+    this.isAwaited = true
+    return super.then(onFulfilled, onRejected)
+  }
+}
+
+/** Runs one request's calls to `request.session` in order, and remembers their failures for the final save. */
+export class CallQueue {
+  /** Resolves when the last call has finished. It is `undefined` while none is under way. */
+  running: Promise<void> | undefined
+  /** The 503 of a call that the store failed, until a later call succeeds. */
+  storeFailure: Error | undefined
+  readonly #log: FastifyBaseLogger
+  readonly #failed: { call: WatchedPromise<unknown>; error: Error }[] = []
+
+  constructor(log: FastifyBaseLogger) {
+    this.#log = log
+  }
+
+  /** The error of the first failed call that the app has still not awaited, if there is one. */
+  get unawaitedFailure(): Error | undefined {
+    return this.#failed.find(({ call }) => !call.isAwaited)?.error
+  }
+
+  /** Starts `action` now, or once the calls before it have finished, and gives the promise for the app. */
+  add<Result>(action: () => Promise<Result>): Promise<Result> {
+    const result = this.running?.then(action) ?? action()
+    const call = WatchedPromise.of(result)
+    const leave = (): void => {
+      if (this.running === running) this.running = undefined
+    }
+    const running = result.then(
+      () => {
+        this.storeFailure = undefined
+        leave()
+      },
+      (thrown: unknown) => {
+        const error = asError(thrown)
+        if (error instanceof errors.Unavailable) this.storeFailure = error
+        if (!call.isAwaited) this.#failed.push({ call, error })
+        if (!call.isAwaited || error === this.storeFailure) this.#log.error({ err: error }, 'a session call failed')
+        leave()
+      },
+    )
+    this.running = running
+    return call
+  }
+}

@@ -1,0 +1,151 @@
+import { isObject } from '../options.js'
+import { DELETED, escapeKey, fieldsToJson, fromJson, isDeleted, setField, unescapeKey } from './values.js'
+
+// An encoding is the JSON text of a session's data, as a record holds it. Changes are found, and merged, by top-level
+// field.
+
+/** The fields that differ between two encodings. Each maps to its new JSON, or to `undefined` if it was removed. */
+export type Changes = Map<string, unknown>
+
+const parse = (text: string): Record<string, unknown> => JSON.parse(text) as Record<string, unknown>
+
+/** Gives the changes that turn one encoding into another. An empty map means that they hold the same data. */
+export function changesBetween(before: string, after: string): Changes {
+  const changes: Changes = new Map()
+  if (before === after) return changes
+  const old = new Map(Object.entries(parse(before)))
+  for (const [key, json] of Object.entries(parse(after))) {
+    if (JSON.stringify(json) !== JSON.stringify(old.get(key))) changes.set(key, json)
+    old.delete(key)
+  }
+  for (const key of old.keys()) changes.set(key, undefined)
+  return changes
+}
+
+/** Applies changes to an encoding, and gives the new encoding. */
+export function withChanges(text: string, changes: Changes): string {
+  if (changes.size === 0) return text
+  const fields = parse(text)
+  for (const [key, json] of changes) setField(fields, key, json)
+  return JSON.stringify(fields)
+}
+
+function applyField(data: object, key: string, json: unknown): void {
+  if (json === undefined || isDeleted(json)) Reflect.deleteProperty(data, unescapeKey(key))
+  else setField(data, unescapeKey(key), fromJson(json))
+}
+
+function sameKeys(left: string[], right: string[]): boolean {
+  return left.length === right.length && left.every((key, index) => key === right[index])
+}
+
+/** A field that is overridden for one request. The override is never saved. */
+export interface Mask {
+  readonly field: string
+  /** What the app sees. `undefined` makes the field absent. */
+  readonly shown: string | undefined
+}
+
+/** The object that the app changes, and its last saved encoding. Comparing the two shows what there is to save. */
+export class TrackedData {
+  readonly data: object
+  /** The encoding of `data` as it was loaded or last saved. */
+  baseline: string
+  /** The names of the fields that `create()` gives every session. */
+  readonly #defaults: string[]
+  #mask: Mask | undefined
+  /** The session's own value of the masked field. */
+  #hidden: PropertyDescriptor | undefined
+
+  /** Lays stored fields over an object fresh from `create()`. Throws if they cannot be read. */
+  constructor(fresh: object, stored?: string) {
+    this.data = fresh
+    this.#defaults = Object.keys(fresh)
+    if (stored === undefined) {
+      this.baseline = this.encode()
+      return
+    }
+    const fields: unknown = JSON.parse(stored)
+    if (!isObject(fields)) throw new TypeError('the data is not an object')
+    const isPlain = !stored.includes('"$') && !Object.hasOwn(fields, '__proto__')
+    if (isPlain) Object.assign(fresh, fields)
+    else for (const key of Object.keys(fields)) applyField(fresh, key, fields[key])
+    // `create()` may have gained a field since the last write. It goes into the baseline, or it would count as this
+    // request's change and overwrite what another request stores there.
+    const isAsStored = (isPlain && this.#defaults.length === 0) || sameKeys(Object.keys(fields), Object.keys(fresh))
+    this.baseline = isAsStored ? stored : this.encode()
+  }
+
+  /** Gives the encoding of the data as it is now, without the mask. Throws if a value cannot be stored. */
+  encode(): string {
+    return this.unmasked(() => {
+      // A shortcut for the empty session that most requests with no cookie have.
+      if (this.#defaults.length === 0 && Object.keys(this.data).length === 0) return '{}'
+      let json = fieldsToJson(this.data)
+      // A deleted default is stored as deleted. Otherwise `create()` would bring it back on the next request.
+      for (const key of this.#defaults) {
+        if (!Object.hasOwn(this.data, key)) json = { ...json, [escapeKey(key)]: DELETED }
+      }
+      return JSON.stringify(json)
+    })
+  }
+
+  /** Says whether this encoding holds anything that the baseline does not. */
+  differs(text: string): boolean {
+    // Masking can move a field to the end of the object, which changes the text but not the data.
+    return text !== this.baseline && (this.#mask === undefined || changesBetween(this.baseline, text).size > 0)
+  }
+
+  /**
+   * Brings the object up to date with what is `stored`, and keeps what the app has changed `since` an earlier encoding.
+   * Only fields that differ are replaced, so the app's references into the others still point into the session.
+   */
+  catchUp(since: string, stored: string): void {
+    this.baseline = stored
+    if (since === stored) return
+    this.unmasked(() => {
+      const current = this.encode()
+      const unsaved = changesBetween(since, current)
+      for (const [key, json] of changesBetween(current, withChanges(stored, unsaved))) applyField(this.data, key, json)
+      if (unsaved.size === 0) this.baseline = this.encode()
+    })
+  }
+
+  get mask(): Mask | undefined {
+    return this.#mask
+  }
+
+  /** Takes off any earlier mask, and puts on this one if there is one. */
+  setMask(mask: Mask | undefined): void {
+    this.#takeMaskOff()
+    if (mask === undefined) return
+    this.#mask = mask
+    this.#hidden = Object.getOwnPropertyDescriptor(this.data, mask.field)
+    if (mask.shown === undefined) Reflect.deleteProperty(this.data, mask.field)
+    if (mask.shown === undefined && !(mask.field in this.data)) return
+    // An assignment would run a class's setter, which might put the value in a field that is saved.
+    const property = { value: mask.shown, enumerable: true, writable: true, configurable: true }
+    Object.defineProperty(this.data, mask.field, property)
+  }
+
+  /** Runs `action` while the object holds only the session's own values. */
+  unmasked<Result>(action: () => Result): Result {
+    const mask = this.#takeMaskOff()
+    try {
+      return action()
+    } finally {
+      this.setMask(mask)
+    }
+  }
+
+  /** Gives the mask that it took off. If the app has assigned the field itself, that value stays and the mask is void. */
+  #takeMaskOff(): Mask | undefined {
+    const mask = this.#mask
+    this.#mask = undefined
+    if (mask === undefined) return undefined
+    if (Object.getOwnPropertyDescriptor(this.data, mask.field)?.value !== mask.shown) return undefined
+    if (this.#hidden === undefined) Reflect.deleteProperty(this.data, mask.field)
+    else Object.defineProperty(this.data, mask.field, this.#hidden)
+    return mask
+  }
+}

@@ -1,0 +1,159 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { SessionRecord } from '../../types/store.js'
+import type { Awaitable } from '../../types/time.js'
+import { after, Timeout } from '../awaitable.js'
+import { errors, unavailable } from '../errors.js'
+import { isObject } from '../options.js'
+import { type Credential, hashSecret } from './credential.js'
+import { changesBetween, TrackedData, withChanges } from './data.js'
+import { contentOf, planContent, planFirst, planNext, type WritePlan, type WriteRequest } from './plan.js'
+import { isLive, isReadable, retiredHashes } from './record.js'
+import type { SessionSettings } from './settings.js'
+import { fieldsToJson } from './values.js'
+
+// Loads and saves sessions. Every function that calls the store throws a 503 if the store fails.
+
+const MOST_ATTEMPTS = 100
+
+/** A live record, with its decoded data. */
+export interface LoadedSession {
+  readonly record: SessionRecord
+  readonly tracked: TrackedData
+}
+
+/** What a request's cookies led to. */
+export type Lookup =
+  /** One of them holds the present secret of this session. */
+  | (LoadedSession & { readonly secret: string })
+  /** One holds a secret that was rotated away under 30 seconds ago. */
+  | 'retired-cookie'
+  /** There was no cookie, or none that opens anything. */
+  | 'no-session'
+
+/** Decodes what a store gave. Gives `undefined` unless that is a readable, live record of this cookie name. */
+export function openRecord(
+  settings: SessionSettings,
+  record: unknown,
+  log: FastifyBaseLogger,
+): LoadedSession | undefined {
+  if (record === undefined || record === null) return undefined
+  if (isReadable(record)) {
+    if (record.name !== settings.cookie.name || !isLive(record, settings, settings.now())) return undefined
+    const fresh = settings.create()
+    try {
+      return { record, tracked: new TrackedData(fresh, record.data) }
+    } catch {
+      // The error is left out of the log, since the parser's message quotes the data.
+    }
+  }
+  log.warn({ sessionId: (record as Partial<SessionRecord>).id }, 'an unreadable session record counts as no session')
+  return undefined
+}
+
+/** Loads a session by its id, checking no secret. Gives `undefined` if it is gone, expired or unreadable. */
+export function loadSession(
+  settings: SessionSettings,
+  id: string,
+  log: FastifyBaseLogger,
+): Awaitable<LoadedSession | undefined> {
+  return after(
+    settings.store.call(store => store.load(id)),
+    record => openRecord(settings, record, log),
+  )
+}
+
+/** Tries a request's cookies in turn, until one opens a session. */
+export function findSession(
+  settings: SessionSettings,
+  cookies: Credential[],
+  log: FastifyBaseLogger,
+): Awaitable<Lookup> {
+  const cookie = cookies[0]
+  if (cookie === undefined) return 'no-session'
+  return after(loadSession(settings, cookie.id, log), loaded => {
+    const hash = hashSecret(cookie.secret)
+    if (loaded?.record.secretHash === hash)
+      return { record: loaded.record, tracked: loaded.tracked, secret: cookie.secret }
+    const isRetired = loaded !== undefined && retiredHashes(loaded.record, settings.now()).includes(hash)
+    return after(findSession(settings, cookies.slice(1), log), other =>
+      other === 'no-session' && isRetired ? 'retired-cookie' : other,
+    )
+  })
+}
+
+/** Stores a new session, and gives what was stored. A visitor whose data is still the default gets no record. */
+export function createSession(
+  settings: SessionSettings,
+  write: WriteRequest,
+  id: string,
+): Awaitable<WritePlan | 'nothing-to-store'> {
+  let content = planContent(settings, write, null)
+  if (content.user === null && changesBetween(write.baseline, content.text).size === 0) return 'nothing-to-store'
+  if (write.headersHaveLeft) throw new errors.SessionTooLate()
+  return after(
+    settings.store.call(store => store.firstData?.(id)),
+    first => {
+      if (isObject(first)) {
+        const start = withChanges(write.baseline, changesBetween('{}', JSON.stringify(fieldsToJson(first))))
+        if (contentOf(settings, start).user !== null) {
+          throw new errors.InvalidUse("simpleStore's create() may not return a user: every visitor would be logged in")
+        }
+        content = planContent(settings, write, null, start)
+      }
+      const plan = planFirst(settings, write, content, id)
+      return after(
+        settings.store.call(store => store.create(plan.record)),
+        () => plan,
+      )
+    },
+  )
+}
+
+/**
+ * Tries one compare-and-swap over the `old` record, whose data is `newer` if another request has changed it. Gives
+ * what was stored, or `'conflict'` if the store no longer holds that version. Nothing was written then.
+ */
+export function trySave(
+  settings: SessionSettings,
+  write: WriteRequest,
+  old: SessionRecord,
+  newer?: string,
+): Awaitable<WritePlan | 'conflict'> {
+  const plan = planNext(settings, write, planContent(settings, write, old.user, newer), old)
+  return after(
+    settings.store.call(store => store.save(plan.record, old.version)),
+    (saved: unknown) => {
+      // Any other answer leaves the outcome unknown. A guess would either lose this write or apply it twice.
+      if (typeof saved !== 'boolean') throw unavailable(new TypeError("The store's save() must give true or false"))
+      return saved ? plan : 'conflict'
+    },
+  )
+}
+
+/**
+ * Saves a write, merging it with whatever other requests have written since the load. Gives what was stored, or
+ * `'ended'` if the session has been destroyed, has expired or has been rotated. Nothing was written then.
+ */
+export function saveSession(
+  settings: SessionSettings,
+  write: WriteRequest,
+  loaded: SessionRecord,
+  log: FastifyBaseLogger,
+): Awaitable<WritePlan | 'ended'> {
+  // Writes that met a conflict take turns, so that they do not conflict with each other again.
+  const retry = () =>
+    settings.conflicts.run<WritePlan | 'ended'>(loaded.id, async earlierFailure => {
+      // The write ahead of this one timed out. If each waited out its own timeout, the last would wait for minutes.
+      if (earlierFailure instanceof Error && earlierFailure.cause instanceof Timeout) throw earlierFailure
+      for (let attempt = 0; attempt < MOST_ATTEMPTS; attempt++) {
+        const current = await loadSession(settings, loaded.id, log)
+        if (current?.record.secretHash !== loaded.secretHash) return 'ended'
+        const saved = await trySave(settings, write, current.record, current.tracked.baseline)
+        if (saved !== 'conflict') return saved
+      }
+      throw unavailable(new Error(`The store refused ${MOST_ATTEMPTS} saves in a row as conflicts`))
+    })
+  // A record that has expired by our copy may have been extended by another request, so it is read again.
+  if (settings.conflicts.has(loaded.id) || !isLive(loaded, settings, settings.now())) return retry()
+  return after(trySave(settings, write, loaded), saved => (saved === 'conflict' ? retry() : saved))
+}

@@ -1,0 +1,140 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { Clock } from '../../types/time.js'
+import { after } from '../awaitable.js'
+import { isObject } from '../options.js'
+import { readKey } from './keys.js'
+import { type KeySource, peek, type VerificationKey, verificationKey } from './signature.js'
+
+const MOST_BYTES = 512 * 1024
+
+/** Keys come only over HTTPS, or from this machine. */
+export function keyServerUrl(text: unknown): URL | undefined {
+  const url =
+    (typeof text === 'string' || text instanceof URL) && URL.canParse(String(text)) ? new URL(text) : undefined
+  if (url?.username !== '' || url.password !== '') return undefined
+  const isLoopback = /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname)
+  return url.protocol === 'https:' || (url.protocol === 'http:' && isLoopback) ? url : undefined
+}
+
+async function fetchJson(url: URL, signal: AbortSignal): Promise<Record<string, unknown>> {
+  // A redirect could lead off HTTPS.
+  const response = await fetch(url, { signal, redirect: 'manual', headers: { accept: 'application/json' } })
+  if (response.status !== 200) {
+    await response.body?.cancel()
+    throw new Error(`${url.href} answered ${response.status}`)
+  }
+  const chunks: Uint8Array[] = []
+  let size = 0
+  for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
+    size += chunk.length
+    if (size > MOST_BYTES) throw new Error(`${url.href} sent more than ${MOST_BYTES} bytes`)
+    chunks.push(chunk)
+  }
+  const json: unknown = JSON.parse(new TextDecoder().decode(Buffer.concat(chunks)))
+  if (!isObject(json)) throw new Error(`${url.href} sent no JSON object`)
+  return json
+}
+
+/** OpenID Connect Discovery 1.0, sections 4 and 4.3. */
+async function discover(issuer: string, signal: AbortSignal): Promise<URL> {
+  const document = await fetchJson(new URL(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`), signal)
+  if (document.issuer !== issuer) {
+    throw new Error(`Discovery names the issuer ${JSON.stringify(document.issuer)}. The option issuer must be the same`)
+  }
+  const url = keyServerUrl(document.jwks_uri)
+  // A remote issuer may not point at this machine's own ports.
+  if (url === undefined || (url.protocol === 'http:' && issuer.startsWith('https:'))) {
+    throw new Error('Discovery gave no jwks_uri over HTTPS')
+  }
+  return url
+}
+
+/** Fetches a key set from its URL, or from wherever an issuer says that it is. */
+export async function fetchKeySet(source: URL | { issuer: string }, signal: AbortSignal): Promise<unknown[]> {
+  const url = source instanceof URL ? source : await discover(source.issuer, signal)
+  const { keys } = await fetchJson(url, signal)
+  if (!Array.isArray(keys)) throw new Error(`${url.href} is no key set: it has no "keys" list`)
+  return keys as unknown[]
+}
+
+const FRESH_FOR = 10 * 60_000
+const USABLE_FOR = 60 * 60_000
+const UNKNOWN_KEY_COOL_DOWN = 30_000
+const FAILURE_COOL_DOWN = 5000
+
+/** A set may hold keys for encryption, or of kinds unknown here: those are passed over (RFC 7517, 5). */
+function signingKey(jwk: unknown, algorithms: readonly string[] | undefined): VerificationKey | undefined {
+  if (!isObject(jwk) || (jwk.use ?? 'sig') !== 'sig') return undefined
+  if (Array.isArray(jwk.key_ops) && !jwk.key_ops.includes('verify')) return undefined
+  try {
+    return verificationKey(readKey(jwk, 'public'), algorithms, jwk.kid)
+  } catch {
+    return undefined
+  }
+}
+
+interface RemoteKeysOptions {
+  readonly fetchKeys: () => Promise<unknown[]>
+  readonly algorithms: readonly string[] | undefined
+  readonly now: Clock
+  readonly log: FastifyBaseLogger
+}
+
+/** Makes a source of keys that fetches them when needed, caches them, and serves the last good ones in an outage. */
+export function remoteKeys({ fetchKeys, algorithms, now, log }: RemoteKeysOptions): KeySource {
+  let set: readonly VerificationKey[] = []
+  let fetchedAt = -Infinity
+  let lookedAgainAt = -Infinity
+  let failure: { error: unknown; at: number } | undefined
+  let fetching: Promise<void> | undefined
+
+  /** Starts a fetch or joins the one under way, unless one has just failed. It never rejects. */
+  function refresh(): Promise<void> | undefined {
+    if (failure !== undefined && now() < failure.at + FAILURE_COOL_DOWN) return undefined
+    return (fetching ??= fetchKeys()
+      .then(jwks => {
+        set = jwks.flatMap(jwk => signingKey(jwk, algorithms) ?? [])
+        if (set.length === 0) throw new Error('The key set has no usable signing key. Check the option algorithms')
+        fetchedAt = now()
+        failure = undefined
+      })
+      .catch((error: unknown) => {
+        failure = { error, at: now() }
+        log.warn({ err: error }, 'the key set could not be fetched')
+      })
+      .finally(() => (fetching = undefined)))
+  }
+
+  function isUsable(): boolean {
+    const age = now() - fetchedAt
+    if (age < FRESH_FOR) return true
+    if (failure === undefined || age >= USABLE_FOR) return false
+    // The key server is down. The old keys serve, and the next try runs in the background so that no request waits.
+    void refresh()
+    return true
+  }
+
+  function lookAgain(): Promise<void> | undefined {
+    if (fetching !== undefined) return fetching
+    if (failure === undefined && now() < lookedAgainAt + UNKNOWN_KEY_COOL_DOWN) return undefined
+    lookedAgainAt = now()
+    return refresh()
+  }
+
+  return {
+    vouchesFor: keys => keys === set && isUsable(),
+    keysFor(token) {
+      // Of the header, only `kid` is read: `jku`, `jwk` and `x5u` would let a token choose its own key.
+      const header = peek(token)?.header
+      if (header === undefined) return { candidates: [], set }
+      const matching = () => set.filter(key => header.kid === undefined || key.kid === header.kid)
+      const wait = !isUsable() ? refresh() : matching().length === 0 ? lookAgain() : undefined
+      return after(wait, () => {
+        const candidates = isUsable() ? matching() : []
+        // While the key server is down, an unknown key may well be a good one.
+        if (candidates.length === 0 && failure !== undefined) throw failure.error
+        return { candidates, set }
+      })
+    },
+  }
+}

@@ -1,0 +1,51 @@
+import { readdirSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { ESLint } from 'eslint'
+import t from 'tap'
+import { readPage } from './support/markdown.js'
+import { ROOT } from './support/processes.js'
+
+const FILES = ['lib', 'plugins', 'types'].flatMap(folder =>
+  readdirSync(join(ROOT, folder), { recursive: true })
+    .filter(name => name.endsWith('.ts'))
+    .map(name => join(folder, name)),
+)
+const importsOf = file =>
+  [...readPage(file).matchAll(/^(?:import|export|\}).* '(\.[^']*)\.js'$/gm)].map(([, path]) =>
+    join(dirname(file), `${path}.ts`),
+  )
+
+t.test('no file imports itself, however indirectly, and types count too', async t => {
+  const inCycle = FILES.filter(file => {
+    const reached = new Set(importsOf(file))
+    for (const each of reached) for (const next of importsOf(each)) reached.add(next)
+    return reached.has(file)
+  })
+  t.strictSame(inCycle, [])
+  t.ok(importsOf('plugins/session.ts').includes('lib/session/hooks.ts'))
+})
+
+t.test('no two types share a name', async t => {
+  const names = FILES.flatMap(file => readPage(file).match(/(?<=^(export )?(interface|type|class) )\w+/gm) ?? [])
+  t.ok(names.includes('RequestSession'))
+  t.strictSame(
+    names.filter((name, index) => names.indexOf(name) !== index),
+    [],
+  )
+})
+
+t.test('the linter refuses an import that points sideways or up', async t => {
+  const eslint = new ESLint({ cwd: ROOT })
+  for (const [file, path, allowed] of [
+    ['lib/basic/cache.ts', '../session/controls.js', false],
+    ['lib/stores/redis.ts', '../session/record.js', false],
+    ['lib/errors.ts', './http/headers.js', false],
+    ['types/auth.ts', '../lib/errors.js', false],
+    ['plugins/session.ts', '../lib/testing/index.js', false],
+    ['lib/session/plan.ts', '../stores/memory.js', true],
+  ]) {
+    const { rules } = await eslint.calculateConfigForFile(file)
+    const [{ regex }] = rules['@typescript-eslint/no-restricted-imports'][1].patterns
+    t.equal(!new RegExp(regex).test(path), allowed, `${file}: ${path}`)
+  }
+})
