@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Awaitable } from '../types/time.js'
 import { errors, unavailable } from './errors.js'
+import { type Placement, prevails, type Verdict } from './precedence.js'
 
 export const kState = Symbol('fastify-auth-suite.state')
 
@@ -11,10 +12,12 @@ interface Writable {
 }
 
 /**
- * A way to learn who is asking. `authenticate` calls `accept` or `reject` on the state. It calls neither if the request
- * has no credentials of its kind, and throws if it cannot tell.
+ * A way to learn who is asking. `authenticate` gives its verdict through one of the state's methods, such as `accept`.
+ * It calls none if the request has no credentials of its kind, and throws if it cannot tell.
  */
 export interface Mechanism {
+  /** Mechanisms of one kind read the same sort of credential, and a child scope's overrules its parent's. */
+  readonly kind: string
   authenticate(request: FastifyRequest, reply: FastifyReply, state: AuthState, crossSite: boolean): Awaitable<void>
   challenge?: string | undefined
 }
@@ -32,7 +35,7 @@ export interface SessionView {
 export class AuthState {
   /** The request's session, once it has been loaded. */
   session: SessionView | undefined
-  /** Some mechanism found wrong credentials. */
+  /** Some mechanism has called `reject`, so a session that loads later does not become `request.auth`. */
   invalid = false
   /** Set if some mechanism could not tell. A guard that refuses then gives this 503 in place of a 401 or 403. */
   unavailable: Error | undefined
@@ -42,7 +45,15 @@ export class AuthState {
   refusedPreflight = false
   /** The `preHandler` hook that stops such a preflight has run. From here on, guards refuse preflights outright. */
   pastGate = false
+  /** The cross-site check has refused the request. */
+  refusedAsCrossSite = false
+  /** A guard has run, so the response is private. */
+  isGuarded = false
+  /** What the running mechanism found in the request. It stays empty if only the app's callback knows. */
+  credential = ''
   readonly #request: FastifyRequest
+  #running: Placement | undefined
+  #verdicts: Verdict[] | undefined
 
   private constructor(request: FastifyRequest) {
     this.#request = request
@@ -64,19 +75,61 @@ export class AuthState {
     return this.#request.auth
   }
 
-  accept(auth: object): void {
+  /** Sets `request.auth`, outside of any verdict. */
+  setAuth(auth: object | null): void {
     ;(this.#request as Writable).auth = auth
   }
 
+  /** Says which mechanism the next verdict is from. */
+  begin(placement: Placement): void {
+    this.#running = placement
+    this.credential = ''
+  }
+
+  /** Gives `false` if a child scope has already decided about this credential. */
+  #decide(outcome: Verdict['outcome'], undo?: () => void): boolean {
+    if (this.#running?.hasRival !== true) return true
+    return prevails({ placement: this.#running, credential: this.credential, outcome, undo }, (this.#verdicts ??= []))
+  }
+
+  /** The credentials are right, and `auth` is who they belong to. */
+  accept(auth: object): void {
+    let before: object | null = null
+    if (!this.#decide('valid', () => this.auth === auth && this.setAuth(before))) return
+    before = this.auth
+    this.setAuth(auth)
+  }
+
+  /** Puts a verdict on the session's object: the name if the credentials are right, and no name if they are wrong. */
+  mask(field: string, name: string | undefined): void {
+    const undo = () => this.session?.mask(field, undefined)
+    if (this.#decide(name === undefined ? 'invalid' : 'valid', undo)) this.session?.mask(field, name)
+  }
+
+  /** The credentials are wrong. Nobody is logged in, whatever earlier mechanisms found. */
   reject(mechanism: Mechanism, challenge?: string): void {
-    ;(this.#request as Writable).auth = null
+    if (!this.#decide('invalid')) return
+    this.setAuth(null)
     this.invalid = true
     if (challenge !== undefined) (this.reasons ??= new Map()).set(mechanism, challenge)
   }
 
+  /** The credentials are wrong, but count as absent. Gives `true` if another scope's mechanism may still need them. */
+  disregard(): boolean {
+    this.#decide('invalid')
+    const isSame = ({ placement, credential }: Verdict) =>
+      placement.kind === this.#running?.kind && credential === this.credential
+    return this.#verdicts?.some(verdict => isSame(verdict) && verdict.outcome !== 'invalid') === true
+  }
+
+  /** The mechanism cannot tell. */
   fail(cause: unknown): void {
-    this.unavailable = unavailable(cause)
-    this.#request.log.error({ err: this.unavailable.cause }, 'an authentication mechanism is unavailable')
+    const error = unavailable(cause)
+    this.#request.log.error({ err: error.cause }, 'an authentication mechanism is unavailable')
+    let before: Error | undefined = undefined
+    if (!this.#decide('unavailable', () => this.unavailable === error && (this.unavailable = before))) return
+    before = this.unavailable
+    this.unavailable = error
   }
 }
 

@@ -5,7 +5,7 @@ const refusal = <Code extends string>(code: Code, message: string, status: numbe
   createError<Code, number, string[]>(code, message, status, Error, false)
 const fault = <Code extends string>(code: Code, message: string) => createError<Code, 500, string[]>(code, message, 500)
 
-/** Every error that the package raises. Messages reach clients, so none holds a secret or a backend's own words. */
+/** The package's coded errors. Messages reach clients, so none holds a secret or a backend's own words. */
 export const errors = {
   Unauthorized: refusal('AUTH_UNAUTHORIZED', 'Authentication is required', 401),
   Forbidden: refusal('AUTH_FORBIDDEN', 'You do not have the right to do this', 403),

@@ -11,7 +11,7 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }
 
-/** Reads one options object, and words every complaint about it. Values are never echoed: they may be secrets. */
+/** Reads one options object, and words every complaint about it. It quotes no value, since that may be a secret. */
 export class Options<Given extends object> {
   readonly given: Given
   readonly #owner: string

@@ -1,6 +1,6 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
-import { errors, unavailable } from './errors.js'
-import { KeyedQueue } from './keyed-queue.js'
+import { errors } from './errors.js'
+import { inTurn, refuseIfFull } from './password-queue.js'
 
 interface Cost {
   ln: number
@@ -19,22 +19,32 @@ const format = ({ ln, r, p }: Cost, salt: Buffer, key: Buffer): string =>
 
 const NOBODY = format(COST, Buffer.alloc(16), Buffer.alloc(32))
 
-// scrypt runs on the thread pool, as do file reads and DNS look-ups. A flood of logins must leave them half of it.
-const LANES = Math.max(1, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2))
-const MOST_WAITING = 50 * LANES
-const lanes = new KeyedQueue()
-let [started, waiting] = [0, 0]
+// NFC sorts each run of combining marks, in a time that grows with the square of the run's length. No writing has runs
+// of more than 30 (UAX #15, 13). The budget for longer ones allows one run of 3,000, which takes about 10 ms.
+const LONG_RUN_OF_MARKS = /(?<!\p{M})\p{M}{31,3001}/gu
+const MOST_SORTING = 3000 ** 2
+
+/**
+ * Keyboards send "é" as one character or as two. NFC makes both the same password (RFC 8265, 4.2.2). A password whose
+ * marks would hold up the event loop is used as it is.
+ */
+function normalize(password: string): string {
+  let sorting = 0
+  for (const [run] of password.matchAll(LONG_RUN_OF_MARKS)) {
+    sorting += run.length ** 2
+    if (sorting > MOST_SORTING) return password
+  }
+  return password.normalize('NFC')
+}
 
 function derive(password: string, salt: Buffer, length: number, { ln, r, p }: Cost): Promise<Buffer> {
-  const run = () =>
-    new Promise<Buffer>((resolve, reject) => {
-      // Keyboards send "é" as one character or as two. NFC makes both the same password (RFC 8265, 4.2.2).
-      scrypt(password.normalize('NFC'), salt, length, { N: 2 ** ln, r, p, maxmem: 2 * MOST_WORK }, (error, key) =>
-        error ? reject(error) : resolve(key),
-      )
-    })
-  waiting++
-  return lanes.run(String(started++ % LANES), run).finally(() => waiting--)
+  const options = { N: 2 ** ln, r, p, maxmem: 2 * MOST_WORK }
+  return inTurn(
+    () =>
+      new Promise((resolve, reject) => {
+        scrypt(password, salt, length, options, (error, key) => (error ? reject(error) : resolve(key)))
+      }),
+  )
 }
 
 /**
@@ -46,7 +56,7 @@ function derive(password: string, salt: Buffer, length: number, { ln, r, p }: Co
 export async function hashPassword(password: string): Promise<string> {
   if (typeof password !== 'string') throw new errors.InvalidUse('hashPassword() needs the password as a string')
   const salt = randomBytes(16)
-  return format(COST, salt, await derive(password, salt, 32, COST))
+  return format(COST, salt, await derive(normalize(password), salt, 32, COST))
 }
 
 /**
@@ -64,8 +74,8 @@ export async function verifyPassword(password: string, hash: string | null | und
   }
   // A request's body can hold anything.
   if (typeof password !== 'string') return false
-  if (waiting >= MOST_WAITING) throw unavailable(new Error(`${waiting} passwords are waiting to be checked`))
+  refuseIfFull()
   const expected = Buffer.from(key, 'base64')
-  const actual = await derive(password, Buffer.from(salt, 'base64'), expected.length, cost)
+  const actual = await derive(normalize(password), Buffer.from(salt, 'base64'), expected.length, cost)
   return timingSafeEqual(actual, expected) && typeof hash === 'string'
 }

@@ -3,6 +3,7 @@ import { COOKIE_ATTRIBUTES, COOKIE_NAME, cookieAttributes, CookieWriter } from '
 import { crossSiteCheck } from '../lib/http/cross-site.js'
 import { HTTP_NAME } from '../lib/http/headers.js'
 import { Options } from '../lib/options.js'
+import { lineage } from '../lib/precedence.js'
 import { chooseCookie, TokenCookie } from '../lib/token/cookie.js'
 import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
 import type { CookieTokenOptions } from '../types/token.js'
@@ -11,11 +12,7 @@ import { addMechanism, definePlugin } from './mechanism.js'
 
 const byScope = new WeakMap<object, TokenCookie[]>()
 
-function cookiesIn(scope: object | null): TokenCookie[] {
-  return scope === null
-    ? []
-    : [...cookiesIn(Object.getPrototypeOf(scope) as object | null), ...(byScope.get(scope) ?? [])]
-}
+const cookiesIn = (scope: object): TokenCookie[] => lineage(scope).flatMap(each => byScope.get(each) ?? [])
 
 function decorate(app: FastifyInstance, cookie: TokenCookie): void {
   byScope.set(app, [...(byScope.get(app) ?? []), cookie])
@@ -46,5 +43,8 @@ export const cookieToken: FastifyPluginAsync<CookieTokenOptions> = definePlugin(
   const cookie = new TokenCookie(writer, tokenAuthenticator(options, app.log), options.clock('now'))
   decorate(app, cookie)
   addMechanism(app, cookie, crossSiteCheck(options))
-  app.addHook('onSend', (_request, reply, payload, done) => done(null, cookie.finish(reply, payload)))
+  app.addHook('onSend', (_request, reply, payload, done) => {
+    cookie.finish(reply, payload)
+    done()
+  })
 })

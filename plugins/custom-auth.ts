@@ -1,8 +1,9 @@
 import type { FastifyPluginAsync } from 'fastify'
 import { authObject, type Mechanism } from '../lib/auth-state.js'
-import { after, within } from '../lib/awaitable.js'
+import { after } from '../lib/awaitable.js'
 import { PRINTABLE } from '../lib/http/headers.js'
 import { Options } from '../lib/options.js'
+import { whileAwaited } from '../lib/password-queue.js'
 import type { CustomAuthOptions } from '../types/auth.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
@@ -19,12 +20,16 @@ export const customAuth: FastifyPluginAsync<CustomAuthOptions> = definePlugin('c
   const authenticate = options.requiredCallback('authenticate', 'request => auth object, null or false')
   const timeout = options.timeout('timeout', '5s')
   const mechanism: Mechanism = {
+    kind: 'custom',
     challenge: options.text('challenge', PRINTABLE, `one line of ASCII, such as 'ApiKey realm="api"'`),
     authenticate: (request, _reply, state) =>
-      after(within(timeout, 'authenticate', authenticate(request)), auth => {
-        if (auth === false) state.reject(mechanism)
-        else if (auth !== null && auth !== undefined) state.accept(authObject('authenticate', auth))
-      }),
+      after(
+        whileAwaited(timeout, [request], () => authenticate(request)),
+        auth => {
+          if (auth === false) state.reject(mechanism)
+          else if (auth !== null && auth !== undefined) state.accept(authObject('authenticate', auth))
+        },
+      ),
   }
   addMechanism(app, mechanism)
 })

@@ -8,6 +8,7 @@ import { preflightGate } from '../lib/guards/preflight.js'
 import { addChallenge, bearerCredentials } from '../lib/http/auth-headers.js'
 import type { CrossSiteCheck } from '../lib/http/cross-site.js'
 import { isResponse, takeHeader } from '../lib/http/headers.js'
+import { place } from '../lib/precedence.js'
 import type { Awaitable } from '../types/time.js'
 
 /** Makes a plugin that acts on the scope that registers it. */
@@ -36,12 +37,15 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     app.addHook('onRoute', route => checkGuardPlacement({ ...route }))
   }
 
+  const placement = place(app, mechanism.kind)
   app.addHook('onRequest', (request, reply, done) => {
     const state = AuthState.start(request)
+    state.begin(placement)
     closeIfRefused(request, reply)
     const crossSite = isCrossSite?.(request) === true
     // No browser adds a Bearer header by itself, so a request that has one goes on. Its cookies are then ignored.
     if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
+      state.refusedAsCrossSite = true
       reply.code(403)
       return done(new errors.CrossSite())
     }

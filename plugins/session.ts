@@ -1,6 +1,6 @@
 import type { FastifyPluginAsync } from 'fastify'
 import { errors } from '../lib/errors.js'
-import { saveOnSend, sessionMechanism } from '../lib/session/hooks.js'
+import { attachAfterRefusal, saveOnSend, sessionMechanism } from '../lib/session/hooks.js'
 import { registerSession } from '../lib/session/registry.js'
 import { sessionSettings } from '../lib/session/settings.js'
 import { startSweeping, userSessions } from '../lib/session/user-sessions.js'
@@ -16,14 +16,18 @@ import { addMechanism, definePlugin } from './mechanism.js'
  * await app.register(session, { create: () => ({ cart: [] }), identify: data => data.username })
  */
 export const session: FastifyPluginAsync<SessionOptions> = definePlugin('session', async (app, options) => {
-  const settings = sessionSettings(options, await cookieSerializer(app))
+  const settings = sessionSettings(options, await cookieSerializer(app), app.log)
   registerSession(app, settings)
   await settings.store.backend.prepare?.()
 
   app.decorateRequest('session')
   app.decorate('sessions', userSessions(settings, app.log))
   addMechanism(app, sessionMechanism(settings), settings.isCrossSite)
-  app.addHook('onSend', (request, reply, payload, done) => saveOnSend(settings, request, reply, payload, done))
+  app.addHook('onSend', saveOnSend)
+  app.addHook('onError', (request, reply, _error, done) => {
+    attachAfterRefusal(settings, request, reply)
+    done()
+  })
   app.addHook('onClose', startSweeping(app.sessions, app.log))
   // This catches a misspelt value. If `onRoute` misses the route, the value counts as the default.
   app.addHook('onRoute', ({ url, config }) => {

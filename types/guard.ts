@@ -85,3 +85,10 @@ export interface LoginRedirectOptions {
   /** The login page: a path such as `'/login'`, or a full URL. */
   to: string
 }
+
+declare module 'fastify' {
+  interface FastifyContextConfig {
+    /** `true` lets a guarded route's own `Cache-Control` stand, so that a CDN may serve the response to anyone. */
+    sharedCache?: boolean
+  }
+}

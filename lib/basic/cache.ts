@@ -1,24 +1,47 @@
 import { createHmac, generateKeySync } from 'node:crypto'
+import type { FastifyRequest } from 'fastify'
 import { LruMap } from 'toad-cache'
 import type { Awaitable, Clock } from '../../types/time.js'
-import { after } from '../awaitable.js'
+import { after, isPromise } from '../awaitable.js'
+import { whileAwaited } from '../password-queue.js'
 
 const MOST_ENTRIES = 10_000
 
-type Verify = (username: string, password: string) => Awaitable<unknown>
+export type CheckPassword = (username: string, password: string, request: FastifyRequest) => Awaitable<unknown>
 
-/** Remembers successes under an HMAC whose key lives only here, so the cache holds no password. */
-export function rememberSuccesses(verify: Verify, lifeMs: number, now: Clock): Verify {
+/**
+ * Remembers successes for `lifeMs`, and lets requests with the same credentials share a check that is under way. The
+ * cache holds no password: its keys are HMACs, under a key that lives only here.
+ */
+export function rememberSuccesses(
+  authenticate: (username: string, password: string) => unknown,
+  lifeMs: number,
+  timeout: number,
+  now: Clock,
+): CheckPassword {
   const hmacKey = generateKeySync('hmac', { length: 256 })
   const validUntil = new LruMap<number>(MOST_ENTRIES)
-  return (username, password) => {
+  const underWay = new Map<string, { answer: PromiseLike<unknown>; requests: FastifyRequest[] }>()
+  return (username, password, request) => {
     // A username holds no colon, so no two pairs join to the same text.
     const key = createHmac('sha256', hmacKey).update(`${username}:${password}`).digest('base64')
     const asked = now()
     if (asked < (validUntil.get(key) ?? -Infinity)) return true
-    return after(verify(username, password), answer => {
-      if (answer === true) validUntil.set(key, asked + lifeMs)
-      return answer
-    })
+    const shared = underWay.get(key)
+    shared?.requests.push(request)
+    if (shared !== undefined) return shared.answer
+
+    const requests = [request]
+    const answer = whileAwaited(timeout, requests, () =>
+      after(authenticate(username, password), verdict => {
+        if (verdict === true) validUntil.set(key, asked + lifeMs)
+        return verdict
+      }),
+    )
+    if (!isPromise(answer)) return answer
+    const forget = () => underWay.delete(key)
+    answer.then(forget, forget)
+    underWay.set(key, { answer, requests })
+    return answer
   }
 }

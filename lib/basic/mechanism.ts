@@ -5,20 +5,24 @@ import { authObject, type AuthState, type Mechanism, type SessionView } from '..
 import { after, within } from '../awaitable.js'
 import { formatChallenge, realmOf, schemeReader } from '../http/auth-headers.js'
 import type { Options } from '../options.js'
-import { rememberSuccesses } from './cache.js'
+import { whileAwaited } from '../password-queue.js'
+import { type CheckPassword, rememberSuccesses } from './cache.js'
 import { decodeBasic } from './credentials.js'
 
 const basicCredentials = schemeReader('Basic')
 
-function verifierOf(options: Options<BasicAuthOptions>): (...args: [string, string, FastifyRequest]) => unknown {
+function passwordCheckOf(options: Options<BasicAuthOptions>, timeout: number): CheckPassword {
   const authenticate = options.requiredCallback('authenticate', '(username, password) => true or false')
   const life = options.duration('cache')
   const now = options.clock('now')
-  if (life === undefined) return authenticate
+  if (life === undefined) {
+    return (username, password, request) =>
+      whileAwaited(timeout, [request], () => authenticate(username, password, request))
+  }
   if (authenticate.length > 2) {
     options.fail('cache', 'needs an answer that depends on the credentials alone: drop request from authenticate')
   }
-  return rememberSuccesses(authenticate as (username: string, password: string) => unknown, life, now)
+  return rememberSuccesses(authenticate as (username: string, password: string) => unknown, life, timeout, now)
 }
 
 /** The session, if its data is what `request.auth` holds. */
@@ -27,26 +31,26 @@ function sessionInCharge({ session, auth }: AuthState): SessionView | undefined 
 }
 
 export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
-  const verify = verifierOf(options)
   const field = options.text('usernameProperty') ?? 'username'
   const create = options.callback('create') ?? ((username: string) => ({ [field]: username }))
   const timeout = options.timeout('timeout', '5s')
+  const check = passwordCheckOf(options, timeout)
 
   function admit(request: FastifyRequest, state: AuthState, username: string): Awaitable<void> {
     const session = sessionInCharge(state)
-    if (session?.user === null) return session.mask(field, username)
+    if (session?.user === null) return state.mask(field, username)
     // A session of the same name stays as it is. Anyone else's is set aside, so that it lends this user no rights.
-    if (session !== undefined && Reflect.get(session.data, field) === username) return
+    if (session !== undefined && Reflect.get(session.data, field) === username) return state.accept(session.data)
     return after(within(timeout, 'create', create(username, request)), auth => state.accept(authObject('create', auth)))
   }
 
   function refuse(state: AuthState): void {
-    const session = sessionInCharge(state)
-    if (session === undefined) state.reject(mechanism)
-    else session.mask(field, undefined)
+    if (sessionInCharge(state) === undefined) state.reject(mechanism)
+    else state.mask(field, undefined)
   }
 
   const mechanism: Mechanism = {
+    kind: 'basic',
     challenge: formatChallenge('Basic', { realm: realmOf(options, 'Login Required'), charset: 'UTF-8' }),
     authenticate(request, _reply, state) {
       // A cross-site request gets this far only with a Bearer header, which reads as absent here.
@@ -55,7 +59,7 @@ export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
       const credentials = decodeBasic(encoded)
       if (credentials === undefined) return refuse(state)
       const { username, password } = credentials
-      return after(within(timeout, 'authenticate', verify(username, password, request)), answer =>
+      return after(check(username, password, request), answer =>
         answer === true ? admit(request, state, username) : refuse(state),
       )
     },

@@ -3,6 +3,7 @@ import { AuthState } from '../auth-state.js'
 import { isPromise } from '../awaitable.js'
 import { asError, errors } from '../errors.js'
 import { addChallenge } from '../http/auth-headers.js'
+import { sealGuarded } from '../http/cache-policy.js'
 import { loginLocation } from '../http/navigation.js'
 import { type Check, firstToPass, type Refusal, UNAUTHORIZED } from './check.js'
 import { sparePreflight } from './preflight.js'
@@ -15,7 +16,8 @@ export type Handler = (this: unknown, request: FastifyRequest, reply: FastifyRep
 function enter(request: FastifyRequest, reply: FastifyReply): AuthState {
   const state = AuthState.of(request)
   if (state === undefined) throw new errors.NoMechanism()
-  if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'private')
+  if (!state.isGuarded) sealGuarded(reply)
+  state.isGuarded = true
   return state
 }
 

@@ -41,7 +41,7 @@ export function sparePreflight(
   return true
 }
 
-/** A `preHandler` hook, where a preflight that was let on ends. */
+/** A `preHandler` hook, where a preflight that was let on ends. Unless CORS has approved it, the 204 becomes a 401. */
 export function preflightGate(request: FastifyRequest, reply: FastifyReply, done: () => void): void {
   const state = AuthState.of(request)
   if (state !== undefined) state.pastGate = true

@@ -1,10 +1,14 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CookieAttributes } from '../../types/browser.js'
 import type { Options } from '../options.js'
-import { headerLines, keepPrivate, setHeaderLines, takeHeader } from './headers.js'
+import { sealPrivate } from './cache-policy.js'
+import { headerLines, setHeaderLines } from './headers.js'
 
 export const COOKIE_ATTRIBUTES = ['path', 'domain', 'sameSite', 'secure', 'partitioned'] as const
 export const COOKIE_NAME = "a cookie name: up to 256 letters, digits and !#$%&'*+-.^_`|~"
+
+/** A response that takes longer than this does not clear a cookie. The browser may have got a new one meanwhile. */
+export const LONGEST_WAIT_TO_CLEAR = 1000
 
 interface Attributes {
   path: string
@@ -69,7 +73,7 @@ export class CookieWriter {
   /** Replaces any earlier line for this cookie. */
   set(reply: FastifyReply, value: string, lifeMs: number | undefined): void {
     setHeaderLines(reply, 'set-cookie', [...this.#others(reply), this.#line(value, lifeMs)])
-    keepPrivate(reply)
+    sealPrivate(reply)
     if (this.#attributes.secure && !this.#warned && seemsPlainAndRemote(reply.request)) {
       this.#warned = true
       reply.log.warn(
@@ -79,15 +83,14 @@ export class CookieWriter {
     }
   }
 
-  /** Takes this cookie off the response again. */
+  /** Takes this cookie off the response again, the raw one included: a stream or a hijacked reply sends that. */
   withdraw(reply: FastifyReply): void {
+    const onRaw = [reply.raw.getHeader('set-cookie') ?? []].flat().map(String)
     setHeaderLines(reply, 'set-cookie', this.#others(reply))
-  }
-
-  /** Makes the response private again in `onSend`, since the handler may have set a cache policy. Gives the payload. */
-  seal(reply: FastifyReply, payload: unknown): unknown {
-    const sealed = takeHeader(reply, payload, 'cache-control')
-    keepPrivate(reply)
-    return sealed
+    if (onRaw.length > 0)
+      reply.raw.setHeader(
+        'set-cookie',
+        onRaw.filter(line => !line.startsWith(`${this.name}=`)),
+      )
   }
 }

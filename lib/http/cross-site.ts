@@ -4,8 +4,11 @@ import type { Options } from '../options.js'
 
 export type CrossSiteCheck = (request: FastifyRequest) => boolean
 
+// A host name has at most 253 characters. A far longer one can be slow to parse.
+const LONGEST_ORIGIN = 512
+
 function parseUrl(text: string): URL | undefined {
-  return URL.canParse(text) ? new URL(text) : undefined
+  return text.length <= LONGEST_ORIGIN && URL.canParse(text) ? new URL(text) : undefined
 }
 
 function isOwnOrigin(origin: string, request: FastifyRequest): boolean {

@@ -32,10 +32,10 @@ export function takeHeader(reply: FastifyReply, payload: unknown, name: string):
   return new Response(payload.body, { status: payload.status, headers })
 }
 
-/** Keeps a response out of shared caches, and leaves the rest of the app's policy as it is. */
-export function keepPrivate(reply: FastifyReply): void {
-  const directives = headerLines(reply, 'cache-control').flatMap(line => line.match(/(?:"[^"]*"|[^,])+/g) ?? [])
-  // `private="field"` leaves all other fields cacheable (RFC 9111, 5.2.2.7).
-  const kept = directives.map(directive => directive.trim()).filter(d => !/^(public|private|s-maxage)\b/i.test(d))
-  reply.header('cache-control', ['private', ...kept].join(', '))
+/**
+ * True once it is too late to set a cookie. @fastify/websocket writes its handshake straight to the socket, so
+ * `headersSent` misses it.
+ */
+export function headersHaveLeft(reply: FastifyReply): boolean {
+  return reply.raw.headersSent || (Reflect.get(reply.request, 'ws') === true && reply.sent)
 }

@@ -62,3 +62,37 @@ export function refuseAnswerUnless(reply: FastifyReply, isAllowed: (payload: unk
     return isAllowed(payload) ? send(payload) : reply.code(401).send(new errors.Unauthorized())
   }
 }
+
+type WriteHead = (this: unknown, status: number, ...rest: unknown[]) => unknown
+
+/** `writeHead` takes its headers as an object, as a list of pairs, or as a flat list of names and values. */
+function headerPairs(headers: object): [string, unknown][] {
+  if (!Array.isArray(headers)) return Object.entries(headers)
+  if (Array.isArray(headers[0])) return headers as [string, unknown][]
+  return headers.flatMap((name: string, index) =>
+    index % 2 === 0 ? [[name, headers[index + 1]] as [string, unknown]] : [],
+  )
+}
+
+/**
+ * Lets `amend` rewrite `Cache-Control` as the headers leave, unless it is exactly `private`. No hook runs that late:
+ * a later `onSend` hook, a returned `Response` and a hijacked reply can all set it. They all end in `raw.writeHead`.
+ * Test: "a guarded response is private, whoever sets the header".
+ */
+export function amendCacheControl(reply: FastifyReply, amend: (lines: string[], reply: FastifyReply) => string): void {
+  const raw = reply.raw as { writeHead: WriteHead }
+  const { writeHead } = raw
+  raw.writeHead = function (status, first, second) {
+    const given = typeof first === 'object' ? first : second
+    if ((given as Record<string, unknown> | undefined)?.['cache-control'] === 'private' && given === first) {
+      return writeHead.call(this, status, given)
+    }
+    const pairs = headerPairs(given ?? {})
+    const others = pairs.filter(([name]) => name.toLowerCase() !== 'cache-control')
+    const own = pairs.filter(pair => !others.includes(pair)).map(([, value]) => value)
+    const lines = (own.length > 0 ? own : [reply.raw.getHeader('cache-control') ?? []]).flat().map(String)
+    const amended: [string, unknown][] = [...others, ['cache-control', amend(lines, reply)]]
+    const headers = Array.isArray(given) ? amended.flat() : Object.fromEntries(amended)
+    return writeHead.call(this, status, ...(typeof first === 'string' ? [first, headers] : [headers]))
+  }
+}

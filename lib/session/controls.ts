@@ -16,12 +16,24 @@ export class Controls implements Session {
   readonly #reply: FastifyReply
   #calls: CallQueue | undefined
 
-  constructor(settings: SessionSettings, reply: FastifyReply) {
+  private constructor(settings: SessionSettings, reply: FastifyReply) {
     this.#settings = settings
     this.#reply = reply
   }
 
-  /** Gives the calls that the app has made, or `undefined` if it made none. It is static to keep it from apps. */
+  // These are static so that apps do not find them on `request.session`.
+
+  /** Gives the request its `request.session`. */
+  static attach(settings: SessionSettings, reply: FastifyReply): void {
+    // Users of other plugins write `request.session.username = …`. It must throw, since it would not be saved.
+    ;(reply.request as { session: unknown }).session = Object.preventExtensions(new Controls(settings, reply))
+  }
+
+  static of({ session }: FastifyRequest): Controls | undefined {
+    return session instanceof Controls ? session : undefined
+  }
+
+  /** Gives the calls that the app has made, or `undefined` if it made none. */
   static callsOf({ session }: FastifyRequest): CallQueue | undefined {
     return session instanceof Controls ? session.#calls : undefined
   }
@@ -70,11 +82,16 @@ export class Controls implements Session {
   }
 
   login(fields: Partial<SessionData>, options: Parameters<Session['login']>[1] = {}): Promise<void> {
-    return this.#write(session => {
+    return this.#inTurn(async session => {
       if (!this.#settings.hasLogin) throw new errors.InvalidUse('login() needs the option identify, which is false')
       if (!isObject(fields)) throw new errors.InvalidUse('login() takes an object, such as login({ username })')
       const expiration = new Options('login', options, ['expiration']).duration('expiration') ?? null
-      return session.commit({ login: { fields: JSON.stringify(fieldsToJson(fields)), expiration } })
+      const login = { fields: JSON.stringify(fieldsToJson(fields, this.#settings.maxSize)), expiration }
+      if ((await session.commit({ login })) === 'done') return
+      const error = new errors.SessionEnded()
+      error.message +=
+        ". To end a user's other sessions, call login() first, then revokeAll(user, { except: request.session.id })"
+      throw error
     })
   }
 

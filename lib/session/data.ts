@@ -30,6 +30,30 @@ export function withChanges(text: string, changes: Changes): string {
   return JSON.stringify(fields)
 }
 
+/** Says whether stored JSON is an object of the app's, and not a list or a tag. */
+const hasFields = (json: unknown): json is Record<string, unknown> => isObject(json) && !('$' in json)
+
+function assignedWithin(before: unknown, after: unknown, fresh: unknown): unknown {
+  if (typeof after !== 'object' || after === null || typeof before !== 'object' || before === null) return after
+  if (!hasFields(before) || !hasFields(after)) return fresh
+  const kept = hasFields(fresh) ? { ...fresh } : {}
+  const own = (fields: Record<string, unknown>, key: string) => (Object.hasOwn(fields, key) ? fields[key] : undefined)
+  for (const [key, json] of Object.entries(after)) {
+    const old = own(before, key)
+    if (JSON.stringify(json) !== JSON.stringify(old)) setField(kept, key, assignedWithin(old, json, own(kept, key)))
+  }
+  return kept
+}
+
+/**
+ * For fields that were changed in place, gives each one's value in `fresh` with only the assignments made inside it.
+ * After `user.id = 2`, that is `{ id: 2 }`. A list, Map or Set that was changed gives nothing.
+ */
+export function assignmentsWithin(fields: string[], before: string, after: string, fresh: string): Changes {
+  const [old, changed, defaults] = [parse(before), parse(after), parse(fresh)]
+  return new Map(fields.map(key => [key, assignedWithin(old[key], changed[key], defaults[key])]))
+}
+
 function applyField(data: object, key: string, json: unknown): void {
   if (json === undefined || isDeleted(json)) Reflect.deleteProperty(data, unescapeKey(key))
   else setField(data, unescapeKey(key), fromJson(json))
@@ -50,7 +74,10 @@ export interface Mask {
 export class TrackedData {
   readonly data: object
   /** The encoding of `data` as it was loaded or last saved. */
-  baseline: string
+  baseline = ''
+  /** The top-level values as of the baseline. A field that still holds the same object was not assigned. */
+  #values: Record<string, unknown>
+  #maxSize = Infinity
   /** The names of the fields that `create()` gives every session. */
   readonly #defaults: string[]
   #mask: Mask | undefined
@@ -58,13 +85,17 @@ export class TrackedData {
   #hidden: PropertyDescriptor | undefined
 
   /** Lays stored fields over an object fresh from `create()`. Throws if they cannot be read. */
-  constructor(fresh: object, stored?: string) {
+  constructor(fresh: object, maxSize: number, stored?: string) {
     this.data = fresh
     this.#defaults = Object.keys(fresh)
-    if (stored === undefined) {
-      this.baseline = this.encode()
-      return
-    }
+    this.baseline = stored === undefined ? this.encode() : this.#decode(stored)
+    this.#values = { ...fresh }
+    this.#maxSize = maxSize
+  }
+
+  /** Gives the baseline. */
+  #decode(stored: string): string {
+    const fresh = this.data
     const fields: unknown = JSON.parse(stored)
     if (!isObject(fields)) throw new TypeError('the data is not an object')
     const isPlain = !stored.includes('"$') && !Object.hasOwn(fields, '__proto__')
@@ -73,7 +104,7 @@ export class TrackedData {
     // `create()` may have gained a field since the last write. It goes into the baseline, or it would count as this
     // request's change and overwrite what another request stores there.
     const isAsStored = (isPlain && this.#defaults.length === 0) || sameKeys(Object.keys(fields), Object.keys(fresh))
-    this.baseline = isAsStored ? stored : this.encode()
+    return isAsStored ? stored : this.encode()
   }
 
   /** Gives the encoding of the data as it is now, without the mask. Throws if a value cannot be stored. */
@@ -81,7 +112,7 @@ export class TrackedData {
     return this.unmasked(() => {
       // A shortcut for the empty session that most requests with no cookie have.
       if (this.#defaults.length === 0 && Object.keys(this.data).length === 0) return '{}'
-      let json = fieldsToJson(this.data)
+      let json = fieldsToJson(this.data, this.#maxSize, this.baseline.length)
       // A deleted default is stored as deleted. Otherwise `create()` would bring it back on the next request.
       for (const key of this.#defaults) {
         if (!Object.hasOwn(this.data, key)) json = { ...json, [escapeKey(key)]: DELETED }
@@ -90,22 +121,33 @@ export class TrackedData {
     })
   }
 
-  /** Says whether this encoding holds anything that the baseline does not. */
+  /** Gives the stored names of the fields that hold the very object that they held at the baseline. */
+  unassignedObjects(): string[] {
+    const values = this.data as Record<string, unknown>
+    const isSame = (key: string) => typeof values[key] === 'object' && values[key] === this.#values[key]
+    return Object.keys(values).filter(isSame).map(escapeKey)
+  }
+
+  /** Says whether this encoding differs from the baseline in any field. */
   differs(text: string): boolean {
     // Masking can move a field to the end of the object, which changes the text but not the data.
     return text !== this.baseline && (this.#mask === undefined || changesBetween(this.baseline, text).size > 0)
   }
 
   /**
-   * Brings the object up to date with what is `stored`, and keeps what the app has changed `since` an earlier encoding.
+   * Brings the object up to date with what is `stored`, and keeps what the app has changed since the `earlier` encoding.
    * Only fields that differ are replaced, so the app's references into the others still point into the session.
    */
-  catchUp(since: string, stored: string): void {
+  catchUp(earlier: string, stored: string): void {
     this.baseline = stored
-    if (since === stored) return
+    if (earlier !== stored) this.#merge(earlier, stored)
+    this.#values = { ...this.data }
+  }
+
+  #merge(earlier: string, stored: string): void {
     this.unmasked(() => {
       const current = this.encode()
-      const unsaved = changesBetween(since, current)
+      const unsaved = changesBetween(earlier, current)
       for (const [key, json] of changesBetween(current, withChanges(stored, unsaved))) applyField(this.data, key, json)
       if (unsaved.size === 0) this.baseline = this.encode()
     })

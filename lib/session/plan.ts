@@ -2,8 +2,8 @@ import type { SessionRecord } from '../../types/store.js'
 import { isPromise } from '../awaitable.js'
 import { errors } from '../errors.js'
 import { hashSecret, newSecret } from './credential.js'
-import { changesBetween, TrackedData, withChanges } from './data.js'
-import { endOf, expiryFrom, FORMAT, isExtensionDue, retiredHashes } from './record.js'
+import { assignmentsWithin, changesBetween, TrackedData, withChanges } from './data.js'
+import { endOf, expiryFrom, FORMAT, isCookieDue, isExtensionDue, isLive, retiredHashes } from './record.js'
 import type { SessionSettings } from './settings.js'
 
 // Decides what a write stores. There is no I/O here, so a write that meets a conflict is simply planned again.
@@ -22,9 +22,11 @@ export interface WriteOptions {
 export interface Content {
   readonly text: string
   readonly user: string | null
+  /** The fields whose objects the app kept. If one of them has changed, it was changed in place. */
+  readonly unassigned?: readonly string[] | undefined
 }
 
-/** What a request asks to have written. Its content is the request's data at that moment. */
+/** What a request asks to have written. Its content is the request's data before `login` or `update` is applied. */
 export interface WriteRequest extends Content, WriteOptions {
   /** The encoding that the request started from. The request's own changes are those from here to `text`. */
   readonly baseline: string
@@ -44,13 +46,37 @@ export interface WritePlan {
 
 /** Decodes `text` over a new visitor's object, lets `change` alter that, and gives the content of the result. */
 export function contentOf(settings: SessionSettings, text: string, change?: WriteOptions['update']): Content {
-  const tracked = new TrackedData(settings.create(), text)
+  const tracked = new TrackedData(settings.create(), settings.maxSize, text)
   const result = change?.(tracked.data)
   if (isPromise(result)) {
     result.then(undefined, () => undefined)
     throw new errors.InvalidUse('The callback of update() must be synchronous: await what it needs beforehand')
   }
-  return { text: tracked.encode(), user: settings.identify(tracked.data) }
+  return {
+    text: tracked.encode(),
+    user: settings.identify(tracked.data),
+    unassigned: change && tracked.unassignedObjects(),
+  }
+}
+
+/**
+ * Gives the content for a session whose user was changed or logged out by assignment, or in `update()`. Only what the
+ * request assigned is kept. An object that was changed in place still holds the old user's data, so it is dropped.
+ */
+function assignedContent(settings: SessionSettings, write: WriteRequest, merged: Content, updated: Content): Content {
+  const assigned = changesBetween(write.baseline, write.text)
+  const inPlace = new Set((write.unassigned ?? [...assigned.keys()]).filter(key => assigned.has(key)))
+  for (const [key, json] of changesBetween(merged.text, updated.text)) {
+    if (!updated.unassigned?.includes(key)) inPlace.delete(key)
+    else if (!assigned.has(key) || inPlace.has(key)) inPlace.add(key)
+    assigned.set(key, json)
+  }
+  for (const key of inPlace) assigned.delete(key)
+  const content = contentOf(settings, withChanges('{}', assigned))
+  if (content.user === updated.user) return content
+  // `identify` reads inside one of the dropped objects, as after `auth.user.id = other`.
+  const inner = assignmentsWithin([...inPlace], write.baseline, updated.text, content.text)
+  return contentOf(settings, withChanges(content.text, inner))
 }
 
 /**
@@ -64,18 +90,23 @@ export function planContent(
   newer?: string,
 ): Content {
   const { login, update } = write
-  const ownChanges = () => changesBetween(write.baseline, write.text)
-  const merged = newer === undefined ? write : contentOf(settings, withChanges(newer, ownChanges()))
+  const merged =
+    newer === undefined ? write : contentOf(settings, withChanges(newer, changesBetween(write.baseline, write.text)))
   let content = merged
   if (login) content = contentOf(settings, withChanges(merged.text, changesBetween('{}', login.fields)))
   if (update) content = contentOf(settings, merged.text, update)
 
   // The user changed or logged out. Drop their data, so that the next user cannot inherit a field such as `admin`.
   if (owner !== null && content.user !== owner) {
-    const kept = new Map([...ownChanges(), ...changesBetween(merged.text, content.text)])
-    const reset = contentOf(settings, login?.fields ?? withChanges('{}', kept))
+    const reset = login ? contentOf(settings, login.fields) : assignedContent(settings, write, merged, content)
     if (reset.user !== content.user) {
       throw new errors.InvalidUse('To change the user, pass every field that identify reads to login()')
+    }
+    if (!login && reset.user !== null && changesBetween(content.text, reset.text).size > 0) {
+      settings.warnOnce(
+        'the user was changed by assignment, so the fields that this request did not assign were dropped. ' +
+          'Use request.session.login(fields), with all that the new user needs',
+      )
     }
     content = reset
   }
@@ -86,6 +117,31 @@ export function planContent(
   const size = content.text.length * 3 > settings.maxSize ? Buffer.byteLength(content.text) : 0
   if (size > settings.maxSize) throw new errors.SessionTooLarge(String(size), String(settings.maxSize))
   return content
+}
+
+/**
+ * Says whether a write whose session has ended is a login that may still be stored, as a new session. `old` is the
+ * record that the request loaded, and `current` is that record now, if it is still there.
+ */
+export function mayLogInAfterEnd(
+  settings: SessionSettings,
+  write: WriteRequest,
+  old: SessionRecord,
+  current: SessionRecord | undefined,
+): boolean {
+  const now = settings.now()
+  // `update()` promises to work on the present data, so it must not decide a login from the request's old copy.
+  const isVisitorsLogin = old.user === null && write.update === undefined
+  const userOf = () => planContent(settings, write, old.user).user
+  // The record is gone. Unless it simply expired, a logout or a lockout removed it, and that wins.
+  if (current === undefined) return isVisitorsLogin && !isLive(old, settings, now) && userOf() !== null
+  const wasLoggedOut = current.user === null && current.startedAt > old.startedAt
+  if (isVisitorsLogin) return !wasLoggedOut && userOf() !== null
+  // What is left is the second click on a login button: a moment ago, the first one logged in the very same user.
+  const wasJustLoggedIn =
+    current.startedAt === current.retiredAt && retiredHashes(current, now).includes(old.secretHash)
+  const isLogin = write.login !== undefined || current.user !== old.user
+  return current.user !== null && wasJustLoggedIn && isLogin && userOf() === current.user
 }
 
 const newLife = ({ login }: WriteRequest, now: number) => ({ startedAt: now, expiration: login?.expiration ?? null })
@@ -127,10 +183,11 @@ export function planNext(
   const restarts = write.login !== undefined || content.user !== old.user
   const secret = restarts || write.rotate ? newSecret() : undefined
   if (secret !== undefined && write.headersHaveLeft) throw new errors.SessionTooLate()
-  // A cookie that reaches the browser late would replace a newer one, so an ordinary write sends none. The record's
-  // expiry is extended only when the cookie's is.
-  const setsCookie =
+  // A cookie that reaches the browser late would replace a newer one, so a write sends one only for a new secret or
+  // when one is due. The record's expiry is extended only when the cookie's is.
+  const isExtended =
     secret !== undefined || (write.mayExtend && !write.headersHaveLeft && isExtensionDue(old, settings, now))
+  const setsCookie = isExtended || (!write.headersHaveLeft && isCookieDue(old, settings, now))
   const life = restarts ? newLife(write, now) : old
   const retired = retiredHashes(old, now)
   // The fields are listed one by one, since spreading `old` would cost a tenth of the whole write.
@@ -138,7 +195,7 @@ export function planNext(
     format: FORMAT,
     version: old.version + 1,
     user: content.user,
-    expiresAt: setsCookie ? expiryFrom(now, life, settings) : endOf(old, settings),
+    expiresAt: isExtended ? expiryFrom(now, life, settings) : endOf(old, settings),
     id: old.id,
     name: old.name,
     secretHash: secret === undefined ? old.secretHash : hashSecret(secret),

@@ -4,10 +4,13 @@ import { isObject } from '../options.js'
 export const FORMAT = 1
 /** For this long after a rotation, the old cookie counts as retired and not as unknown. */
 const RETIRED_FOR = 30_000
+/** Browsers cut a longer Max-Age down to this (RFC 6265bis, 5.6.2). */
+const LONGEST_COOKIE_LIFE = 400 * 86_400_000
 const DEFAULT_MAX_LIFETIME = 30 * 86_400_000
 
 /** The idle limit and the absolute limit, in milliseconds. */
 export interface Limits {
+  /** A length of time, where a record's `expiresAt` is a point in time. */
   readonly expiration: number
   readonly maxLifetime: number | undefined
 }
@@ -53,6 +56,16 @@ export function isLive(record: SessionRecord, limits: Limits, now: number): bool
 /** Says whether extending would gain a thirtieth of the idle limit. With the default, that is once a minute at most. */
 export function isExtensionDue(record: SessionRecord, limits: Limits, now: number): boolean {
   return expiryFrom(now, record, limits) - endOf(record, limits) >= (record.expiration ?? limits.expiration) / 30
+}
+
+/**
+ * Says whether to send the cookie again because the session may outlive it. Such a session's life is cut into periods
+ * of a thirtieth of the browsers' cap, and the first write in each period carries the cookie.
+ */
+export function isCookieDue(record: SessionRecord, limits: Limits, now: number): boolean {
+  if ((record.expiration ?? limits.expiration) <= LONGEST_COOKIE_LIFE) return false
+  const periodOf = (time: number) => Math.floor((time - record.startedAt) / (LONGEST_COOKIE_LIFE / 30))
+  return periodOf(now) > periodOf(record.updatedAt)
 }
 
 /** Gives the hashes of the retired cookies' secrets. The list is empty from 30 seconds after the last rotation. */

@@ -3,11 +3,13 @@ import type { SessionRecord } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
 import { AuthState, type SessionView } from '../auth-state.js'
 import { after } from '../awaitable.js'
-import { timeToLive } from '../stores/time-to-live.js'
-import { formatCredential, newId } from './credential.js'
+import { errors } from '../errors.js'
+import { headersHaveLeft } from '../http/headers.js'
+import { newId } from './credential.js'
 import { TrackedData } from './data.js'
-import { planContent, type WriteOptions, type WritePlan, type WriteRequest } from './plan.js'
-import { isExtensionDue, isLive } from './record.js'
+import { Delivery } from './delivery.js'
+import { mayLogInAfterEnd, planContent, type WriteOptions, type WritePlan, type WriteRequest } from './plan.js'
+import { isCookieDue, isExtensionDue, isLive } from './record.js'
 import type { SessionSettings } from './settings.js'
 import { createSession, loadSession, type Lookup, saveSession, trySave } from './storage.js'
 
@@ -15,11 +17,12 @@ import { createSession, loadSession, type Lookup, saveSession, trySave } from '.
 type SessionState =
   /** There is no record yet. The first write makes one. */
   | { readonly name: 'new' }
-  /** The request's cookie opened this record. It is as the request last read or wrote it, and may be out of date. */
+  /** The request opened or created this record. It is as the request last read or wrote it, and may be out of date. */
   | { readonly name: 'stored'; readonly record: SessionRecord; readonly secret: string }
   /**
-   * The record was `stored`, and has since turned out to be destroyed, expired or rotated by another request. Writes
-   * are dropped. If the session was anonymous, a login is still stored, under a new id.
+   * The record was `stored`, and has since turned out to be destroyed, expired or rotated by another request. So it
+   * has ended for this request, though it may live on under a new secret. `destroy()` can still remove it. Other writes
+   * are dropped. Some logins are still stored, under a new id: `mayLogInAfterEnd` says which.
    */
   | { readonly name: 'ended'; readonly record: SessionRecord }
   /**
@@ -30,24 +33,25 @@ type SessionState =
   /** Another site made the browser send this request. Its cookie is not read, and every write is dropped. */
   | { readonly name: 'cross-site' }
 
-/** `done`: the store holds what was asked, or there was nothing to store. `dropped`: the state forbade the write. */
+/** `done`: the store holds what was asked, or there was nothing to store. `dropped`: the data was not stored. */
 export type WriteOutcome = 'done' | 'dropped'
 
 /** One request's view of a session: its state, its data, and the cookie that the response is to carry. */
 export class RequestSession implements SessionView {
-  /** The response sets or clears the cookie. */
-  setsCookie = false
   /**
    * A write failed and the response is being replaced by an error, so `onSend` must not try the write again. An
    * explicit call, such as `save()` in an error handler, still writes.
    */
   skipFinalSave = false
+  /** Stays false for a hijacked reply. */
+  reachedOnSend = false
   readonly #settings: SessionSettings
   readonly #reply: FastifyReply
   /** False on a `'passive'` route. */
   readonly #mayExtend: boolean
   #state: SessionState
   #tracked: TrackedData
+  #delivery: Delivery | undefined
   /** The id that the app has been shown for a session that has no record yet. */
   #unusedId: string | undefined
 
@@ -60,7 +64,7 @@ export class RequestSession implements SessionView {
       this.#tracked = lookup.tracked
     } else {
       this.#state = { name: lookup === 'no-session' ? 'new' : lookup }
-      this.#tracked = new TrackedData(settings.create())
+      this.#tracked = new TrackedData(settings.create(), settings.maxSize)
     }
   }
 
@@ -87,16 +91,22 @@ export class RequestSession implements SessionView {
     return this.#isWritable && this.#tracked.differs(this.#tracked.encode())
   }
 
-  get #isWritable(): boolean {
-    return this.#state.name === 'new' || this.#state.name === 'stored'
+  /** The response sets or clears the cookie. */
+  get setsCookie(): boolean {
+    return this.#delivery?.isPending === true
   }
 
-  /**
-   * True once it is too late to set a cookie. @fastify/websocket writes its handshake straight to the socket, so
-   * `headersSent` misses it.
-   */
-  get #headersHaveLeft(): boolean {
-    return this.#reply.raw.headersSent || (Reflect.get(this.#reply.request, 'ws') === true && this.#reply.sent)
+  /** The route may extend the session, and it is time to. */
+  get isExtensionDue(): boolean {
+    if (this.#state.name !== 'stored' || !this.#mayExtend) return false
+    const [{ record }, settings, now] = [this.#state, this.#settings, this.#settings.now()]
+    return (
+      (isExtensionDue(record, settings, now) || isCookieDue(record, settings, now)) && isLive(record, settings, now)
+    )
+  }
+
+  get #isWritable(): boolean {
+    return this.#state.name === 'new' || this.#state.name === 'stored'
   }
 
   mask(field: string, shown: string | undefined): void {
@@ -114,18 +124,30 @@ export class RequestSession implements SessionView {
     return after(saveSession(this.#settings, write, state.record, this.#reply.log), saved => {
       if (saved !== 'ended') return this.#becomeStored(write, saved)
       this.#becomeEnded(state.record)
-      // This write is a logout by assignment. If the session was only rotated, it must end all the same.
-      if (state.record.user !== null && write.user === null) return this.#removeRecord().then(() => 'dropped' as const)
+      // A logout by assignment must work even though its data is dropped. If the session was only rotated, it is removed.
+      const isLogout = state.record.user !== null && write.user === null && !write.login && !write.update
+      if (isLogout) return this.#removeRecord().then(() => 'dropped' as const)
       return this.#storeIfLogin(write)
     })
   }
 
-  /** Ends the session, and clears the cookie. It is dropped if the cookie no longer speaks for the session's user. */
+  /** The last write before the response leaves. It also checks a cookie that an earlier call has left waiting. */
+  commitLast(): Awaitable<unknown> {
+    const waiting = this.#delivery
+    if (waiting?.hasWaited !== true) return this.commit()
+    return after(this.commit(), () => (waiting.isPending ? waiting.recheck() : undefined))
+  }
+
+  /**
+   * Ends the session, and clears the cookie. It is dropped if someone else has logged in on the session, or if the
+   * request never opened it: a retired cookie and a cross-site request prove nothing.
+   */
   async destroy(): Promise<WriteOutcome> {
     if ((await this.#removeRecord()) === 'dropped') return 'dropped'
     this.#state = { name: 'new' }
     this.#replaceData()
-    this.#setCookie('', 0)
+    this.#delivery?.withdraw()
+    if (!headersHaveLeft(this.#reply)) this.#delivery = Delivery.ofLogout(this.#settings, this.#reply)
     return 'done'
   }
 
@@ -150,13 +172,15 @@ export class RequestSession implements SessionView {
     // `update()` runs in the middle of a request. An extension's cookie would wait for the response, and could then
     // replace a newer one.
     const mayExtend = this.#mayExtend && update === undefined
-    return { baseline, text, user, login, update, rotate, mayExtend, headersHaveLeft: this.#headersHaveLeft }
+    const unassigned = this.user === user && update === undefined ? undefined : this.#tracked.unassignedObjects()
+    const isLate = headersHaveLeft(this.#reply)
+    return { baseline, text, user, unassigned, login, update, rotate, mayExtend, headersHaveLeft: isLate }
   }
 
   #create(write: WriteRequest, id: string): Awaitable<'done'> {
     // A call that fails may have stored the record all the same, so a later try must not use this id.
     this.#unusedId = undefined
-    return after(createSession(this.#settings, write, id), created => {
+    return after(createSession(this.#settings, write, id, this.user), created => {
       if (created !== 'nothing-to-store') return this.#becomeStored(write, created)
       this.#unusedId = id
       return 'done'
@@ -164,22 +188,25 @@ export class RequestSession implements SessionView {
   }
 
   /**
-   * Drops a write, unless it logs in an anonymous visitor. The second click on a login button finds that the first has
-   * rotated the session, and must still log in.
+   * Drops a write, unless it is a login that may start a new session. The second click on a login button finds that
+   * the first has rotated the session, and must still log in.
    */
   #storeIfLogin(write: WriteRequest): Awaitable<WriteOutcome> {
-    if (this.#state.name === 'cross-site' || this.user !== null) return 'dropped'
-    return planContent(this.#settings, write, null).user === null ? 'dropped' : this.#create(write, newId())
+    const [state, settings] = [this.#state, this.#settings]
+    const createIf = (isAllowed: boolean) => (isAllowed ? this.#create(write, newId()) : 'dropped')
+    if (state.name === 'retired-cookie') return createIf(planContent(settings, write, null).user !== null)
+    if (state.name !== 'ended' || (!write.login && !write.update && write.user === this.user)) return 'dropped'
+    return after(loadSession(settings, state.record.id, this.#reply.log), current =>
+      createIf(mayLogInAfterEnd(settings, write, state.record, current?.record)),
+    )
   }
 
-  /** Tries once, and fails no request. After a conflict, another request has extended the session or ended it. */
+  /** Tries once, and fails no request. After a conflict, the extension is left to the next request. */
   #extendIfDue(): Awaitable<'done'> {
-    if (this.#state.name !== 'stored' || !this.#mayExtend) return 'done'
+    if (this.#state.name !== 'stored' || !this.isExtensionDue) return 'done'
     const settings = this.#settings
     const { record } = this.#state
-    const now = settings.now()
-    if (!isExtensionDue(record, settings, now) || !isLive(record, settings, now)) return 'done'
-    if (this.#headersHaveLeft || settings.conflicts.has(record.id)) return 'done'
+    if (headersHaveLeft(this.#reply) || settings.conflicts.has(record.id)) return 'done'
 
     const { baseline } = this.#tracked
     const write = { baseline, text: baseline, user: record.user, mayExtend: true, headersHaveLeft: false }
@@ -197,16 +224,19 @@ export class RequestSession implements SessionView {
     }
   }
 
-  /** Removes the record even if it has been rotated, unless someone else has logged in on it: that login must stay. */
+  /**
+   * Removes the record even if it has been rotated, unless someone else has logged in on it. The look and the removal
+   * are two calls, so a login that falls between them is ended too. That errs towards logging out.
+   */
   async #removeRecord(): Promise<WriteOutcome> {
     if (!('record' in this.#state)) return this.#state.name === 'new' ? 'done' : 'dropped'
     const { record } = this.#state
-    const owner = (await loadSession(this.#settings, record.id, this.#reply.log))?.record.user ?? record.user
-    if (owner !== record.user) {
+    const owner = (await loadSession(this.#settings, record.id, this.#reply.log))?.record.user ?? null
+    if (owner !== null && owner !== record.user) {
       this.#becomeEnded(record)
       return 'dropped'
     }
-    await this.#settings.store.call(store => store.destroy(record.id))
+    await this.#settings.store.call('destroy', store => store.destroy(record.id))
     return 'done'
   }
 
@@ -214,30 +244,31 @@ export class RequestSession implements SessionView {
     const secret = newSecret ?? (this.#state.name === 'stored' ? this.#state.secret : '')
     this.#state = { name: 'stored', record, secret }
     if (write.login !== undefined) this.#tracked.setMask(undefined)
+    const isLate = headersHaveLeft(this.#reply)
+    if (setsCookie && !isLate) {
+      // If this request has a new secret waiting, the browser still does not know it.
+      const isNew = newSecret !== undefined || (this.#delivery?.isPending === true && this.#delivery.isNewSecret)
+      this.#delivery?.withdraw()
+      this.#delivery = Delivery.ofSecret(this.#settings, this.#reply, record, secret, isNew)
+    }
     this.#tracked.catchUp(write.text, record.data)
-    if (setsCookie) this.#setCookie(formatCredential({ id: record.id, secret }), timeToLive(record))
+    // The headers left while the store was writing. The browser will never have this secret, so the call has failed.
+    if (isLate && newSecret !== undefined) throw new errors.SessionTooLate()
     return 'done'
   }
 
   /** Also withdraws a cookie that was to be sent. It opens nothing now, and could replace one that does. */
   #becomeEnded(record: SessionRecord): void {
     this.#state = { name: 'ended', record }
-    if (this.setsCookie) this.#settings.cookie.withdraw(this.#reply)
-    this.setsCookie = false
-  }
-
-  #setCookie(value: string, lifeMs: number): void {
-    if (this.#headersHaveLeft) return
-    this.#settings.cookie.set(this.#reply, value, lifeMs)
-    this.setsCookie = true
+    this.#delivery?.withdraw()
   }
 
   /** Gives the request a new visitor's object. What the app still writes to the old one is not saved. */
   #replaceData(): void {
     const old = this.#tracked
-    this.#tracked = new TrackedData(this.#settings.create())
+    this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize)
     this.#tracked.setMask(old.mask)
     const state = AuthState.of(this.#reply.request)
-    if (state?.auth === old.data) state.accept(this.data)
+    if (state?.auth === old.data) state.setAuth(this.data)
   }
 }

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import type { FastifyBaseLogger } from 'fastify'
 import type { SessionData } from '../../types/auth.js'
 import type { SessionOptions } from '../../types/session.js'
 import type { Clock } from '../../types/time.js'
@@ -16,6 +17,7 @@ import { HTTP_NAME } from '../http/headers.js'
 import { KeyedQueue } from '../keyed-queue.js'
 import { isObject, Options } from '../options.js'
 import { memoryStore } from '../stores/memory.js'
+import { onceLogger } from '../warn-once.js'
 import { BoundedStore } from './bounded-store.js'
 import { TrackedData } from './data.js'
 import type { Limits } from './record.js'
@@ -32,6 +34,7 @@ export interface SessionSettings extends Limits {
   readonly maxSize: number
   readonly isCrossSite: CrossSiteCheck | undefined
   readonly now: Clock
+  readonly warnOnce: (warning: string) => void
 }
 
 /**
@@ -68,7 +71,7 @@ function sharesState(one: unknown, other: unknown): boolean {
 function checkCreate(options: Options<SessionOptions>, { create, identify }: SessionSettings): void {
   const fresh = create()
   if (!isObject(fresh) || isPromise(fresh)) options.fail('create', 'must return an object, and not a promise of one')
-  if (sharesState(new TrackedData(fresh).data, create())) {
+  if (sharesState(new TrackedData(fresh, Infinity).data, create())) {
     options.fail('create', 'must build a new object each time, nested ones too: visitors would share this one')
   }
   if (identify(fresh) !== null) {
@@ -77,7 +80,7 @@ function checkCreate(options: Options<SessionOptions>, { create, identify }: Ses
 }
 
 /** Reads the options of `session`. Throws, naming the fix, if one is wrong. */
-export function sessionSettings(given: SessionOptions, serialize: Serialize): SessionSettings {
+export function sessionSettings(given: SessionOptions, serialize: Serialize, log: FastifyBaseLogger): SessionSettings {
   const options = new Options('session', given, [
     'identify',
     'create',
@@ -114,6 +117,7 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize): Se
     maxSize: options.count('maxSize') ?? 65_536,
     isCrossSite: crossSiteCheck(options),
     now: options.clock('now'),
+    warnOnce: onceLogger(log),
   }
   checkCreate(options, settings)
   return settings

@@ -41,7 +41,7 @@ export function openRecord(
     if (record.name !== settings.cookie.name || !isLive(record, settings, settings.now())) return undefined
     const fresh = settings.create()
     try {
-      return { record, tracked: new TrackedData(fresh, record.data) }
+      return { record, tracked: new TrackedData(fresh, settings.maxSize, record.data) }
     } catch {
       // The error is left out of the log, since the parser's message quotes the data.
     }
@@ -57,7 +57,7 @@ export function loadSession(
   log: FastifyBaseLogger,
 ): Awaitable<LoadedSession | undefined> {
   return after(
-    settings.store.call(store => store.load(id)),
+    settings.store.call('load', store => store.load(id)),
     record => openRecord(settings, record, log),
   )
 }
@@ -81,28 +81,32 @@ export function findSession(
   })
 }
 
-/** Stores a new session, and gives what was stored. A visitor whose data is still the default gets no record. */
+/**
+ * Stores a new session, and gives what was stored. A visitor whose data is still the default gets no record. `owner` is
+ * the user of the session that the request's data came from.
+ */
 export function createSession(
   settings: SessionSettings,
   write: WriteRequest,
   id: string,
+  owner: string | null = null,
 ): Awaitable<WritePlan | 'nothing-to-store'> {
-  let content = planContent(settings, write, null)
+  let content = planContent(settings, write, owner)
   if (content.user === null && changesBetween(write.baseline, content.text).size === 0) return 'nothing-to-store'
   if (write.headersHaveLeft) throw new errors.SessionTooLate()
   return after(
-    settings.store.call(store => store.firstData?.(id)),
+    settings.store.backend.firstData && settings.store.call('firstData', store => store.firstData?.(id)),
     first => {
       if (isObject(first)) {
         const start = withChanges(write.baseline, changesBetween('{}', JSON.stringify(fieldsToJson(first))))
         if (contentOf(settings, start).user !== null) {
           throw new errors.InvalidUse("simpleStore's create() may not return a user: every visitor would be logged in")
         }
-        content = planContent(settings, write, null, start)
+        content = planContent(settings, write, owner, start)
       }
       const plan = planFirst(settings, write, content, id)
       return after(
-        settings.store.call(store => store.create(plan.record)),
+        settings.store.call('create', store => store.create(plan.record)),
         () => plan,
       )
     },
@@ -121,7 +125,7 @@ export function trySave(
 ): Awaitable<WritePlan | 'conflict'> {
   const plan = planNext(settings, write, planContent(settings, write, old.user, newer), old)
   return after(
-    settings.store.call(store => store.save(plan.record, old.version)),
+    settings.store.call('save', store => store.save(plan.record, old.version)),
     (saved: unknown) => {
       // Any other answer leaves the outcome unknown. A guess would either lose this write or apply it twice.
       if (typeof saved !== 'boolean') throw unavailable(new TypeError("The store's save() must give true or false"))

@@ -3,7 +3,7 @@ import type { SessionData } from '../../types/auth.js'
 import type { Sessions, UserId } from '../../types/session.js'
 import { errors } from '../errors.js'
 import { Options } from '../options.js'
-import { storeFailure } from './bounded-store.js'
+import { asUnavailable } from './bounded-store.js'
 import { isSessionId } from './credential.js'
 import { endOf } from './record.js'
 import { type SessionSettings, toUser } from './settings.js'
@@ -22,7 +22,7 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
   async function sessionsOf(id: UserId): Promise<LoadedSession[]> {
     const user = requireUser(id)
     if (store.backend.listByUser === undefined) throw new errors.CannotList()
-    const records = (await store.call(backend => backend.listByUser?.(user))) ?? []
+    const records = (await store.call('listByUser', backend => backend.listByUser?.(user))) ?? []
     return records.flatMap(record => openRecord(settings, record, log) ?? []).filter(each => each.record.user === user)
   }
 
@@ -41,14 +41,14 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
     async revoke(user, id) {
       const owner = requireUser(user)
       if (!isSessionId(id) || (await loadSession(settings, id, log))?.record.user !== owner) return false
-      await store.call(backend => backend.destroy(id))
+      await store.call('destroy', backend => backend.destroy(id))
       return true
     },
 
     async revokeAll(user, options = {}) {
       const except = new Options('revokeAll', options, ['except']).text('except')
       const doomed = (await sessionsOf(user)).filter(({ record }) => record.id !== except)
-      await Promise.all(doomed.map(async ({ record }) => store.call(backend => backend.destroy(record.id))))
+      await Promise.all(doomed.map(async ({ record }) => store.call('destroy', backend => backend.destroy(record.id))))
       return doomed.length
     },
 
@@ -57,7 +57,7 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
       try {
         await store.backend.clear(settings.now())
       } catch (cause) {
-        throw storeFailure(cause)
+        throw asUnavailable(cause)
       }
     },
   }

@@ -14,6 +14,17 @@ class Unstorable extends Error {
   readonly path: string[] = []
 }
 
+class TooLarge extends Error {}
+
+/** How many more bytes the encoding under way may take. Encoding is synchronous, so one counter serves every request. */
+let budget = 0
+
+/** Counts the least that a value will take. Call it before the work that the value causes. */
+function spend(bytes: number): void {
+  budget -= bytes
+  if (budget < 0) throw new TooLarge()
+}
+
 /** Sets an own field, even one named `__proto__`, where an assignment would change the prototype. */
 export function setField(target: object, key: string, value: unknown): void {
   if (key !== '__proto__') (target as Fields)[key] = value
@@ -28,6 +39,7 @@ export const unescapeKey = (key: string): string => (key.startsWith('$') ? key.s
 export const isDeleted = (json: unknown): boolean => (json as Fields | null)?.$ === DELETED.$
 
 function childToJson(value: unknown, key: string | number, depth: number): unknown {
+  spend(typeof value === 'string' ? value.length + 1 : 1)
   if (typeof value === 'string' || typeof value === 'boolean' || value === null) return value
   try {
     return toJson(value, depth + 1)
@@ -39,6 +51,7 @@ function childToJson(value: unknown, key: string | number, depth: number): unkno
 
 // These two copy only when something inside needs a tag, so plain data goes to JSON.stringify as it is.
 function listToJson(list: readonly unknown[], depth: number): readonly unknown[] {
+  spend(list.length)
   let copy: unknown[] | undefined
   for (let index = 0; index < list.length; index++) {
     const json = childToJson(list[index], index, depth)
@@ -51,6 +64,7 @@ function objectToJson(fields: Fields, depth: number): Fields {
   const keys = Object.keys(fields)
   let copy: Fields | undefined
   for (const key of keys) {
+    spend(key.length + 3)
     const value = fields[key]
     const json = childToJson(value, key, depth)
     if (copy === undefined && (json !== value || key.startsWith('$'))) {
@@ -68,7 +82,11 @@ function toJson(value: unknown, depth: number): unknown {
     return Object.is(value, -0) ? { $: '-0' } : value
   }
   if (value === undefined) return { $: 'undefined' }
-  if (typeof value === 'bigint') return { $: 'BigInt', v: String(value) }
+  if (typeof value === 'bigint') {
+    // Hexadecimal is quick to make at any size, and decimal is not.
+    spend(value.toString(16).length)
+    return { $: 'BigInt', v: String(value) }
+  }
   if (typeof value !== 'object' || value === null) throw new Unstorable(`a ${typeof value}`)
   if (depth > DEEPEST) throw new Unstorable('circular, or nested too deeply')
   if (Array.isArray(value)) return listToJson(value, depth)
@@ -78,28 +96,38 @@ function toJson(value: unknown, depth: number): unknown {
   if (prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null) {
     return objectToJson(value as Fields, depth)
   }
-  // The class's name is checked too, to refuse a subclass: it would come back from the store as its parent.
-  const kind = value.constructor.name
   if (types.isDate(value)) {
     if (Number.isNaN(value.getTime())) throw new Unstorable('an invalid Date')
     return { $: 'Date', v: value.toISOString() }
   }
+  // The class's name is checked too, to refuse a subclass: it would come back from the store as its parent.
+  const kind = value.constructor.name
   if ((kind === 'Map' && types.isMap(value)) || (kind === 'Set' && types.isSet(value))) {
+    spend(value.size)
     return { $: kind, v: listToJson([...value], depth) }
   }
   if ((kind === 'Buffer' || kind === 'Uint8Array') && types.isUint8Array(value)) {
+    spend(value.length)
     return { $: kind, v: Buffer.from(value).toString('base64') }
   }
   throw new Unstorable(`an instance of ${kind}`)
 }
 
-/** Gives the own fields of a session's object as JSON values. Throws, naming the field, if one cannot be stored. */
-export function fieldsToJson(data: object): Fields {
+/**
+ * Gives the own fields of a session's object as JSON values. Throws, naming the field, if one cannot be stored.
+ *
+ * It also throws as soon as the data is far over `maxSize`, so that a huge value costs no more than a large one. The
+ * exact size is checked when a write is planned. `stored` is the size already in the store, which may be larger.
+ */
+export function fieldsToJson(data: object, maxSize = Infinity, stored = 0): Fields {
+  const most = 2 * Math.max(maxSize, stored)
+  budget = most
   // A copy leaves the class behind, and any toJSON method with it.
   const fields = Object.getPrototypeOf(data) === Object.prototype ? (data as Fields) : { ...data }
   try {
     return objectToJson(fields, 0)
   } catch (error) {
+    if (error instanceof TooLarge) throw new errors.SessionTooLarge(`more than ${most}`, String(maxSize))
     if (!(error instanceof Unstorable)) throw error
     throw new errors.UnstorableValue(error.path.slice(0, 6).join('.'), error.message)
   }

@@ -46,6 +46,7 @@ export function connect(database: Database, schema: string): Connection {
   function attempt<Result>(action: () => Result): Result | typeof LOCKED {
     try {
       setUp()
+      // Runs to its end a read that met a lock earlier. See `select` below for why.
       unfinished?.all('')
       unfinished = undefined
       return action()

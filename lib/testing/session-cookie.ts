@@ -29,7 +29,7 @@ export async function sessionCookie(
     )
   }
   const { settings } = found
-  const content = contentOf(settings, new TrackedData(fields).baseline)
+  const content = contentOf(settings, new TrackedData(fields, Infinity).baseline)
   const write = { ...content, baseline: '{}', mayExtend: true, headersHaveLeft: false }
   const plan = await createSession(settings, write, newId())
   if (plan === 'nothing-to-store') throw new errors.InvalidUse('sessionCookie() needs at least one field to store')

@@ -11,10 +11,12 @@ type FindToken = (request: FastifyRequest) => Awaitable<string | undefined>
 /** A mechanism with the challenges of RFC 6750, 3. */
 export function bearerMechanism(findToken: FindToken, authenticateToken: AuthenticateToken, realm: string): Mechanism {
   const mechanism: Mechanism = {
+    kind: 'token',
     challenge: formatChallenge('Bearer', { realm }),
     authenticate: (request, _reply, state) =>
       after(findToken(request), token => {
         if (token === undefined) return
+        state.credential = token
         return after(authenticateToken(token, request), verdict => {
           if (typeof verdict !== 'string') return state.accept(verdict)
           state.reject(

@@ -3,8 +3,11 @@ import type { Awaitable, Clock } from '../../types/time.js'
 import type { AuthState, Mechanism } from '../auth-state.js'
 import { after } from '../awaitable.js'
 import { errors } from '../errors.js'
+import { keepPrivate } from '../http/cache-policy.js'
 import { cookieValues, MOST_COOKIES_TRIED, withoutCookie } from '../http/cookie-header.js'
-import type { CookieWriter } from '../http/cookie-writer.js'
+import { type CookieWriter, LONGEST_WAIT_TO_CLEAR } from '../http/cookie-writer.js'
+import { isResponse } from '../http/headers.js'
+import { isStream } from '../http/held-response.js'
 import type { AuthenticateToken } from './verify.js'
 import { peek } from './signature.js'
 
@@ -21,12 +24,24 @@ function removeFromRequest(request: FastifyRequest, name: string): void {
   if (cookies) Reflect.deleteProperty(cookies, name)
 }
 
+/** A cookie that was refused, and taken out of the request. */
+interface StaleCookie {
+  /** What it held, for a child scope that has keys of its own. */
+  readonly values: string[]
+  /** Says whether the response should still clear it. */
+  readonly isSafeToClear: () => boolean
+}
+
+const staleCookies = new WeakMap<FastifyRequest, Map<string, StaleCookie>>()
+
 /** A token that travels in a cookie. */
 export class TokenCookie implements Mechanism {
   readonly #writer: CookieWriter
   readonly #authenticateToken: AuthenticateToken
   readonly #now: Clock
-  readonly #seen = new WeakMap<FastifyRequest, 'stale' | 'cross-site'>()
+  readonly #crossSite = new WeakSet<FastifyRequest>()
+  /** How many times this process has set the cookie. */
+  #logins = 0
 
   constructor(writer: CookieWriter, authenticateToken: AuthenticateToken, now: Clock) {
     this.#writer = writer
@@ -34,19 +49,29 @@ export class TokenCookie implements Mechanism {
     this.#now = now
   }
 
+  get kind(): string {
+    return `cookie ${this.name}`
+  }
+
   get name(): string {
     return this.#writer.name
   }
 
   authenticate(request: FastifyRequest, _reply: FastifyReply, state: AuthState, crossSite: boolean): Awaitable<void> {
-    if (crossSite) return void this.#seen.set(request, 'cross-site')
-    const values = cookieValues(request.headers.cookie, this.name)
+    if (crossSite) return void this.#crossSite.add(request)
+    const stale = staleCookies.get(request) ?? new Map<string, StaleCookie>()
+    const values = stale.get(this.name)?.values ?? cookieValues(request.headers.cookie, this.name)
     if (values.length === 0) return
+    stale.delete(this.name)
+    // The browser may log in while this request runs. The response would then clear the new cookie, not the stale one.
+    const [logins, startedAt] = [this.#logins, this.#now()]
+    const isSafeToClear = () => this.#logins === logins && this.#now() - startedAt < LONGEST_WAIT_TO_CLEAR
     const tokens = values.slice(0, MOST_COOKIES_TRIED).map(value => value.replace(/^"(.*)"$/, '$1'))
     return after(this.#firstValid(tokens, request), auth => {
       if (auth !== undefined) return state.accept(auth)
+      if (state.disregard()) return
       removeFromRequest(request, this.name)
-      this.#seen.set(request, 'stale')
+      staleCookies.set(request, stale.set(this.name, { values, isSafeToClear }))
     })
   }
 
@@ -58,13 +83,14 @@ export class TokenCookie implements Mechanism {
   }
 
   set(reply: FastifyReply, token: string): void {
-    const claims = typeof token === 'string' ? peek(token)?.payload : undefined
-    if (claims === undefined) throw new errors.InvalidUse('setTokenCookie() takes a signed token: see tokenSigner')
-    if (this.name.length + token.length > LONGEST_COOKIE) {
+    if (typeof token === 'string' && this.name.length + token.length > LONGEST_COOKIE) {
       throw new errors.InvalidUse(
         `Browsers drop a cookie of over ${LONGEST_COOKIE} bytes. Put fewer claims in the token`,
       )
     }
+    const claims = typeof token === 'string' ? peek(token)?.payload : undefined
+    if (claims === undefined) throw new errors.InvalidUse('setTokenCookie() takes a signed token: see tokenSigner')
+    this.#logins++
     this.#write(reply, token, typeof claims.exp === 'number' ? claims.exp * 1000 - this.#now() : undefined)
   }
 
@@ -73,16 +99,15 @@ export class TokenCookie implements Mechanism {
   }
 
   #write(reply: FastifyReply, value: string, lifeMs: number | undefined): void {
-    if (this.#seen.get(reply.request) !== 'cross-site') this.#writer.set(reply, value, lifeMs)
+    if (!this.#crossSite.has(reply.request)) this.#writer.set(reply, value, lifeMs)
   }
 
-  /** Runs in `onSend`. It clears a stale cookie, unless the handler has set a new one, and gives the payload to send. */
-  finish(reply: FastifyReply, payload: unknown): unknown {
-    if (!this.#writer.isSet(reply)) {
-      if (this.#seen.get(reply.request) !== 'stale') return payload
-      this.clear(reply)
-    }
-    return this.#writer.seal(reply, payload)
+  /** Runs in `onSend`. It clears a stale cookie, unless the handler has set a new one. */
+  finish(reply: FastifyReply, payload: unknown): void {
+    if (this.#writer.isSet(reply)) return keepPrivate(reply)
+    // A stream's headers leave with its first chunk, which may take any time.
+    if (isStream(payload) || payload instanceof ReadableStream || (isResponse(payload) && payload.body !== null)) return
+    if (staleCookies.get(reply.request)?.get(this.name)?.isSafeToClear() === true) this.clear(reply)
   }
 }
 

@@ -13,7 +13,7 @@ export interface VerificationKey {
 
 /** Where a token's keys come from. */
 export interface KeySource {
-  /** Whether a key that verified a token earlier may still be relied on, with no I/O. */
+  /** Says, with no I/O, whether this set from an earlier `keysFor` is still the one in force. */
   vouchesFor(keys: readonly VerificationKey[]): boolean
   /** The keys to try on this token, and the set that they are from. Throws if that cannot be known. */
   keysFor(token: string): Awaitable<{ candidates: readonly VerificationKey[]; set: readonly VerificationKey[] }>

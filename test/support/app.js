@@ -72,12 +72,13 @@ export function watchedStore({ slow = false, inner = memoryStore() } = {}) {
 
 /**
  * An app with sessions, where each request brings its own handler: `run(cookie, (request, reply) => …)`.
- * `setUp` may register more before the app starts.
+ * `before` and `setUp` may register more, ahead of the session and after it.
  */
-export async function sessionApp(t, { slow, setUp, fastify, ...options } = {}) {
+export async function sessionApp(t, { slow, before, setUp, fastify, ...options } = {}) {
   const app = createApp(t, fastify)
   const now = fakeClock()
   const store = options.store ?? watchedStore({ slow })
+  await before?.(app)
   await app.register(session, { identify: data => data.username, cookie: { name: 'sid' }, now, ...options, store })
   await setUp?.(app)
   const handlers = []

@@ -159,7 +159,7 @@ t.test('dispatch runs the first handler that accepts', async t => {
   t.equal((await ask('/', 'visitor')).headers['cache-control'], 'private')
 })
 
-t.test('guarded responses are private unless the app says otherwise', async t => {
+t.test('guarded responses are private, and keep the rest of their policy', async t => {
   const { app, ask } = await appWithRoles(t)
   app.get('/', { preHandler: loggedIn }, () => 'ok')
   app.get('/later', { preHandler: loggedIn }, (_request, reply) => reply.header('cache-control', 'max-age=5').send())
@@ -172,7 +172,7 @@ t.test('guarded responses are private unless the app says otherwise', async t =>
   const policies = ['/', '/later', '/earlier', '/open'].map(
     async url => (await ask(url, 'member')).headers['cache-control'],
   )
-  t.strictSame(await Promise.all(policies), ['private', 'max-age=5', 'no-store', undefined])
+  t.strictSame(await Promise.all(policies), ['private', 'private, max-age=5', 'no-store', undefined])
 })
 
 t.test('a guard with no mechanism says so', async t => {

@@ -1,7 +1,7 @@
 import { deepStrictEqual, equal, ok } from 'node:assert'
 import fc from 'fast-check'
 import t from 'tap'
-import { cookieOf, MINUTE, sessionApp } from '../../support/app.js'
+import { cookieOf, latch, MINUTE, sessionApp } from '../../support/app.js'
 
 // Requests begin (and load) and finish (and write) in any order, each with any cookie ever issued. The model is a map
 // from each cookie that still works to its data, and its idle deadline.
@@ -46,6 +46,12 @@ async function play(t, slow, steps, seen) {
     model.set(cookie, { data, until: now() + 30 * MINUTE })
   }
 
+  /** A visitor's login, or the second click of a login that has just happened. */
+  const mayLogInAnew = ({ kind, username }, loaded, cookie) =>
+    kind === 'login' &&
+    (loaded.username === undefined ||
+      cookies.some(other => other.split('.')[0] === cookie.split('.')[0] && live(other)?.data.username === username))
+
   async function finish({ release, cookie, action, loaded }) {
     const current = live(cookie)
     const response = await release()
@@ -61,7 +67,7 @@ async function play(t, slow, steps, seen) {
       equal(renews, (issued ?? cookie) !== cookie)
       model.delete(cookie)
       issue(issued ?? cookie, applied(current.data, action))
-    } else if (loaded && !(action.kind === 'login' && loaded.username === undefined)) {
+    } else if (loaded && !mayLogInAnew(action, loaded, cookie)) {
       seen.dropped++
       equal(issued, undefined)
     } else if (issued) {
@@ -99,3 +105,116 @@ for (const slow of [false, true]) {
     t.ok(seen.written > 100 && seen.dropped > 30, `both kinds of case came up: ${JSON.stringify(seen)}`)
   })
 }
+
+// One browser with a cookie jar. Its requests load, act and respond as three separate steps, in any order, and each
+// response's cookie goes into the jar as it arrives. The promises are checked against what the store really holds.
+
+const BROWSER_ACTIONS = {
+  login: ({ session }, user) => session.login({ username: user }),
+  'login by update': ({ session }, user) => session.update(data => void (data.username = user)),
+  'login by assignment': ({ session }, user) => ((session.data.username = user), session.save()),
+  save: ({ session }) => ((session.data.saves = (session.data.saves ?? 0) + 1), session.save()),
+  regenerate: ({ session }) => session.regenerate(),
+  logout: ({ session }) => session.destroy(),
+}
+const browserStep = fc.oneof(
+  {
+    weight: 3,
+    arbitrary: fc.record({
+      begin: fc.constantFrom(...Object.keys(BROWSER_ACTIONS), 'save'),
+      user: fc.constantFrom('one', 'one', 'two'),
+    }),
+  },
+  { weight: 6, arbitrary: fc.record({ advance: pick }) },
+  fc.constant({ wait: 21 * MINUTE }),
+)
+
+async function browse(t, steps, seen) {
+  const { app, start, run, read, now, store } = await sessionApp(t, {
+    slow: true,
+    expiration: '10h',
+    maxLifetime: '1d',
+  })
+  const recordOf = cookie => store.inner.load(cookie.slice(4, 26))
+  const opens = async cookie => Object.keys(await read(cookie, { url: '/passive' })).length > 0
+  const pending = []
+  let jar = await start({ visitor: true })
+
+  async function begin(kind, user) {
+    const [acting, responding] = [latch(), latch()]
+    const cookie = jar
+    const loaded = cookie && (await opens(cookie)) ? recordOf(cookie) : undefined
+    let outcome
+    const response = run(cookie, async (request, reply) => {
+      await acting.wait()
+      // Each user's list is changed in place, and must never reach the next user.
+      if (kind === 'login by assignment') request.session.data.history?.push(request.session.data.username)
+      outcome = await BROWSER_ACTIONS[kind](request, user).then(
+        () => 'done',
+        error => error.code,
+      )
+      const { data } = request.session
+      if (outcome === 'done' && kind.startsWith('login')) {
+        ok(
+          (data.history ?? []).every(name => name === user),
+          `${user} got ${data.history}`,
+        )
+        await request.session.update(data => void (data.history ??= [user])).catch(() => {})
+      }
+      await responding.wait()
+      return reply.send()
+    }).then(response => response)
+    await acting.reached
+
+    async function act() {
+      const current = loaded && recordOf(cookie)
+      acting.open()
+      await Promise.race([responding.reached, response.then(({ body }) => Promise.reject(new Error(body)))])
+      if (!loaded || !kind.startsWith('login')) return
+      if (current === undefined) {
+        seen.afterLogout++
+        equal(outcome, 'AUTH_SESSION_ENDED', `${kind} undid a logout`)
+      } else if (
+        kind === 'login' &&
+        current.user === user &&
+        current.startedAt === now() &&
+        current.retiredHashes.includes(loaded.secretHash)
+      ) {
+        seen.doubleClicks++
+        equal(outcome, 'done', 'a double click failed')
+      }
+    }
+    async function respond() {
+      responding.open()
+      const issued = cookieOf(await response)
+      if (issued === undefined) return
+      seen.cookies++
+      if (issued !== 'sid=') ok(await opens(issued), `${kind} sent a cookie that opens nothing`)
+      jar = issued === 'sid=' ? undefined : issued
+    }
+    pending.push([act, respond])
+  }
+
+  for (const step of [...steps, ...Array(2 * steps.length).fill({ advance: 0 })]) {
+    if (step.begin) await begin(step.begin, step.user)
+    else if (step.wait) now.advance(step.wait)
+    else if (pending.length > 0) {
+      const index = step.advance % pending.length
+      await pending[index].shift()()
+      if (pending[index].length === 0) pending.splice(index, 1)
+    }
+  }
+  await app.close()
+}
+
+t.test('in one browser, no late response sends a dead cookie, and no late login undoes a logout', async t => {
+  const seen = { cookies: 0, afterLogout: 0, doubleClicks: 0 }
+  const property = fc.asyncProperty(fc.array(browserStep, { minLength: 20, maxLength: 40 }), steps =>
+    browse(t, steps, seen),
+  )
+  await t.resolves(fc.assert(property, { seed: 6, numRuns: 150, endOnFailure: true }))
+  t.ok(
+    seen.cookies > 100 && seen.afterLogout > 10 && seen.doubleClicks > 5,
+    `each kind came up: ${JSON.stringify(seen)}`,
+  )
+})

@@ -1,0 +1,90 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import type { FastifyRequest } from 'fastify'
+import type { Awaitable } from '../types/time.js'
+import { isPromise, within } from './awaitable.js'
+import { unavailable } from './errors.js'
+
+// scrypt runs on the thread pool, as do file reads and DNS look-ups. A flood of logins must leave them half of it.
+const MOST_RUNNING = Math.max(1, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2))
+const MOST_JOBS = 50 * MOST_RUNNING
+
+interface Job {
+  readonly start: () => void
+  readonly drop: () => void
+  readonly isAwaited: () => boolean
+}
+
+let queued: Job[] = []
+let running = 0
+
+// An app's `authenticate` stands between a request and its job, so the job learns of the request through this. Before
+// Node 24 it slows every promise in the process a little, so it is switched off when no password has come for a while.
+const waiter = new AsyncLocalStorage<() => boolean>()
+let switchOff: NodeJS.Timeout | undefined
+
+function noteActivity(): void {
+  switchOff ??= setTimeout(() => {
+    switchOff = undefined
+    waiter.disable()
+  }, 10_000).unref()
+  switchOff.refresh()
+}
+
+function startNext(): void {
+  while (running < MOST_RUNNING && queued.length > 0) {
+    const job = queued.shift()
+    if (job?.isAwaited() === true) job.start()
+    else job?.drop()
+  }
+}
+
+/** Runs `work` when a thread is free. If the request that it serves has gone by then, it rejects with a 503 instead. */
+export function inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
+  noteActivity()
+  const isAwaited = waiter.getStore()
+  return new Promise((resolve, reject) => {
+    queued.push({
+      // A context that is already over has leaked here, through a pooled connection for instance, and says nothing.
+      isAwaited: isAwaited?.() === true ? isAwaited : () => true,
+      drop: () => reject(unavailable(new Error('Nobody is waiting for this password any more'))),
+      start() {
+        running++
+        void work()
+          .finally(() => {
+            running--
+            startNext()
+          })
+          .then(resolve, reject)
+      },
+    })
+    startNext()
+  })
+}
+
+/** Throws a 503 if too many jobs are waiting. */
+export function refuseIfFull(): void {
+  if (running + queued.length < MOST_JOBS) return
+  const abandoned = new Set(queued.filter(job => !job.isAwaited()))
+  queued = queued.filter(job => !abandoned.has(job))
+  for (const job of abandoned) job.drop()
+  if (running + queued.length >= MOST_JOBS)
+    throw unavailable(new Error(`${MOST_JOBS} passwords are waiting to be checked`))
+}
+
+/**
+ * Calls an app's `authenticate` under a timeout. The jobs that it queues are dropped once that has passed, or once the
+ * clients of all these requests have disconnected. More requests may be added to the list meanwhile.
+ */
+export function whileAwaited<Answer>(
+  timeout: number,
+  requests: FastifyRequest[],
+  authenticate: () => Awaitable<Answer>,
+): Awaitable<Answer> {
+  if (switchOff === undefined) return within(timeout, 'authenticate', authenticate())
+  let hasFailed = false
+  // Under `injectWS`, a request has no socket.
+  const isAwaited = () => !hasFailed && requests.some(({ raw }) => !raw.socket?.destroyed)
+  const answer = within(timeout, 'authenticate', waiter.run(isAwaited, authenticate))
+  if (isPromise(answer)) answer.then(undefined, () => (hasFailed = true))
+  return answer
+}

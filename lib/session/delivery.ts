@@ -1,0 +1,86 @@
+import type { FastifyReply } from 'fastify'
+import type { SessionRecord } from '../../types/store.js'
+import { LONGEST_WAIT_TO_CLEAR } from '../http/cookie-writer.js'
+import { headersHaveLeft } from '../http/headers.js'
+import { timeToLive } from '../stores/time-to-live.js'
+import { formatCredential } from './credential.js'
+import type { SessionSettings } from './settings.js'
+import { loadSession } from './storage.js'
+
+const RECHECK_EVERY = 1000
+
+/**
+ * A cookie on a response that has not left yet.
+ *
+ * The browser keeps whichever cookie reaches it last. If this one waits for slow work while another tab logs in or
+ * rotates the secret, it would replace the newer cookie and log the user out. So one that has waited is checked again.
+ */
+export class Delivery {
+  /** False once the cookie has been withdrawn, or replaced by a later one of this request. */
+  isPending = true
+  /** Other requests may have run since the cookie was set. */
+  hasWaited = false
+  /** The browser does not have this secret yet. */
+  isNewSecret = false
+  readonly #settings: SessionSettings
+  readonly #reply: FastifyReply
+  /** The record that the cookie opens. There is none for the empty cookie of a logout. */
+  readonly #record: SessionRecord | undefined
+
+  private constructor(settings: SessionSettings, reply: FastifyReply, record?: SessionRecord) {
+    this.#settings = settings
+    this.#reply = reply
+    this.#record = record
+  }
+
+  /** Puts the record's cookie on the response. */
+  static ofSecret(
+    settings: SessionSettings,
+    reply: FastifyReply,
+    record: SessionRecord,
+    secret: string,
+    isNew: boolean,
+  ): Delivery {
+    settings.cookie.set(reply, formatCredential({ id: record.id, secret }), timeToLive(record))
+    const delivery = new Delivery(settings, reply, record)
+    delivery.isNewSecret = isNew
+    // Other requests hold an old secret too, and can rotate it at any moment. A new one can only be revoked.
+    delivery.hasWaited = !isNew
+    if (isNew) setImmediate(() => (delivery.hasWaited = true))
+    else delivery.#keepChecking()
+    return delivery
+  }
+
+  /** Puts an empty cookie on the response, unless that is slow to leave. The old cookie opens nothing either way. */
+  static ofLogout(settings: SessionSettings, reply: FastifyReply): Delivery {
+    settings.cookie.set(reply, '', 0)
+    const delivery = new Delivery(settings, reply)
+    setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
+    return delivery
+  }
+
+  withdraw(): void {
+    if (this.isPending && !headersHaveLeft(this.#reply)) this.#settings.cookie.withdraw(this.#reply)
+    this.isPending = false
+  }
+
+  /** Asks the store, and withdraws the cookie if it no longer opens its session. It never rejects. */
+  async recheck(): Promise<void> {
+    if (this.#record === undefined) return
+    try {
+      const current = await loadSession(this.#settings, this.#record.id, this.#reply.log)
+      if (current?.record.secretHash !== this.#record.secretHash) this.withdraw()
+    } catch {
+      // The store cannot tell. The browser needs a new secret, but can do without an extension.
+      if (!this.isNewSecret) this.withdraw()
+    }
+  }
+
+  /** A stream's headers wait for its first chunk, and a hijacked reply's for the app. No hook runs before they leave. */
+  #keepChecking(): void {
+    setTimeout(() => {
+      if (!this.isPending || headersHaveLeft(this.#reply) || this.#reply.raw.destroyed) return
+      void this.recheck().then(() => this.#keepChecking())
+    }, RECHECK_EVERY).unref()
+  }
+}

@@ -1,0 +1,112 @@
+import { createReadStream } from 'node:fs'
+import { Readable, Stream } from 'node:stream'
+import fastifyStatic from '@fastify/static'
+import { errorCodes } from 'fastify'
+import t from 'tap'
+import { cookieOf, latch, listen, loggedIn, MINUTE, sessionApp, setCookies } from '../support/app.js'
+import { ROOT } from '../support/processes.js'
+
+const pause = () => new Promise(resolve => setTimeout(resolve, 30))
+const failing = stream => (setImmediate(() => stream.emit('error', new Error('ENOENT'))), stream)
+const BROKEN = {
+  'a missing file': () => createReadStream('no-such-file'),
+  'a missing file in a Response': () => new Response(Readable.toWeb(createReadStream('no-such-file'))),
+  'a missing file as a web stream': () => Readable.toWeb(createReadStream('no-such-file')),
+  'a stream of the old kind': () => failing(new Stream()),
+}
+
+for (const [name, make] of Object.entries(BROKEN)) {
+  t.test(`${name} fails its response and not the process, while the session is saved`, async t => {
+    const { start, run, read, now, store } = await sessionApp(t)
+    const cookie = await start({ username: 'member' })
+    store.before.save = pause
+    const write = ({ auth }, reply) => ((auth.count = (auth.count ?? 0) + 1), reply.send(make()))
+    t.match((await run(cookie, write)).json(), { statusCode: 500, message: /ENOENT/ })
+    t.equal((await read(cookie)).count, 1)
+    now.advance(2 * MINUTE)
+    t.equal((await run(cookie, (_request, reply) => reply.send(make()))).statusCode, 500, 'or extended')
+    t.equal((await run(cookie, ({ auth }) => ((auth.bad = NaN), make()))).json().code, 'AUTH_SESSION_UNSTORABLE')
+    store.before.save = () => Promise.reject(new Error('down'))
+    t.equal((await run(cookie, write)).statusCode, 503, 'or the stream is discarded')
+    await pause()
+  })
+}
+
+t.test('handlerTimeout holds while the store hangs', async t => {
+  const { app, start, now, store } = await sessionApp(t, {
+    storeTimeout: '1h',
+    setUp(app) {
+      const options = { handlerTimeout: 50 }
+      app.setErrorHandler(error => (error instanceof errorCodes.FST_ERR_HANDLER_TIMEOUT ? 'timed out' : 'other'))
+      app.get('/final', options, ({ auth }) => (auth.seen = 'saved'))
+      app.get('/call', options, ({ session }) => session.login({ username: 'member' }))
+      app.get('/read', options, () => 'read')
+    },
+  })
+  const cookie = await start({ username: 'member' })
+  const gate = latch()
+  store.before.save = gate.wait
+  now.advance(2 * MINUTE)
+  const url = await listen(app)
+  const ask = async path => {
+    const response = await fetch(url + path, { headers: { cookie } })
+    return [await response.text(), response.headers.getSetCookie().length]
+  }
+  t.same(await ask('/final'), ['timed out', 0])
+  t.same(await ask('/call'), ['timed out', 0])
+  t.same(await ask('/read'), ['read', 0], 'an extension that hangs fails no request')
+  gate.open()
+  await pause()
+})
+
+t.test('a guarded response is private, whoever sets the header', async t => {
+  const shared = 'public, s-maxage=9, max-age=3600'
+  const hijacked =
+    (...args) =>
+    (_request, reply) =>
+      void reply
+        .hijack()
+        .raw.writeHead(200, ...args)
+        .end()
+  const handlers = {
+    file: (_request, reply) => reply.sendFile('package.json'),
+    response: () => new Response('', { headers: { 'cache-control': shared } }),
+    stream: (_request, reply) => reply.header('cache-control', shared).send(Readable.from(['a'])),
+    hook: () => 'late',
+    object: hijacked({ 'Cache-Control': shared }),
+    list: hijacked('Fine', ['Cache-Control', shared, 'x-other', '1']),
+    pairs: hijacked([['Cache-Control', shared]]),
+  }
+  const { app, start } = await sessionApp(t, {
+    async setUp(app) {
+      await app.register(fastifyStatic, { root: ROOT, serve: false, maxAge: '1h' })
+      const onSend = async (_request, reply, payload) =>
+        void (payload === 'late' && reply.header('cache-control', shared))
+      for (const [name, handler] of Object.entries(handlers)) {
+        app.get(`/${name}`, { preHandler: loggedIn, onSend }, handler)
+        app.get(`/shared/${name}`, { preHandler: loggedIn, onSend, config: { sharedCache: true } }, handler)
+      }
+      app.get('/shared/login', { preHandler: loggedIn, onSend, config: { sharedCache: true } }, ({ session }) =>
+        session.regenerate().then(() => 'late'),
+      )
+    },
+  })
+  const cookie = await start({ username: 'member' })
+  const url = await listen(app)
+  const policy = async path => {
+    const response = await fetch(url + path, { headers: { cookie } })
+    await response.text()
+    return response.headers.get('cache-control')
+  }
+  for (const name of Object.keys(handlers)) {
+    t.equal(await policy(`/${name}`), 'private, max-age=3600', name)
+    t.match(await policy(`/shared/${name}`), /^public/, `${name}, with sharedCache`)
+  }
+  const login = await app.inject({ url: '/shared/login', headers: { cookie } })
+  t.same(
+    [login.headers['cache-control'], setCookies(login).length],
+    ['private, max-age=3600', 1],
+    'a cookie is never shared',
+  )
+  t.not(cookieOf(login), cookie)
+})

@@ -1,0 +1,91 @@
+import {
+  basicAuth,
+  bearerToken,
+  cookieToken,
+  customAuth,
+  guard,
+  isWebToken,
+  session,
+  webToken,
+} from 'fastify-auth-suite'
+import t from 'tap'
+import { basic, createApp, latch, fakeClock, setCookies } from '../support/app.js'
+import { secret, sign } from '../support/tokens.js'
+
+const token = await sign({ sub: 'member' })
+const known = guard(auth => isWebToken(auth) || auth.username !== undefined)
+const judged = verdict => ({ secret, isRevoked: () => !verdict() })
+const KINDS = {
+  basicAuth: [basicAuth, verdict => ({ authenticate: verdict })],
+  'basicAuth over a session': [basicAuth, verdict => ({ authenticate: verdict })],
+  bearerToken: [bearerToken, judged, { authorization: `Bearer ${token}` }],
+  webToken: [webToken, verdict => ({ ...judged(verdict), getToken: () => token })],
+  cookieToken: [cookieToken, verdict => ({ ...judged(verdict), cookieName: 't' }), { cookie: `t=${token}` }],
+  customAuth: [customAuth, verdict => ({ authenticate: () => verdict() && { username: 'member' } })],
+}
+const VERDICTS = { 200: () => true, 401: () => false, 503: () => JSON.parse('{') }
+
+for (const [kind, [plugin, optionsFor, headers = { authorization: basic('member', 'pw') }]] of Object.entries(KINDS)) {
+  for (const order of ['before', 'after']) {
+    t.test(`a child's ${kind} has the last word, with the parent's registered ${order} it`, async t => {
+      const app = createApp(t)
+      let parent, child
+      if (kind.includes('session')) await app.register(session, { identify: data => data.username })
+      const addParent = () =>
+        app.register(
+          plugin,
+          optionsFor(() => VERDICTS[parent]()),
+        )
+      if (order === 'before') await addParent()
+      await app.register(async scope => {
+        await scope.register(
+          plugin,
+          optionsFor(() => VERDICTS[child]()),
+        )
+        scope.get('/child', { preHandler: known }, () => 'in')
+      })
+      if (order === 'after') await addParent()
+      for (parent of [200, 401, 503]) {
+        for (child of [200, 401, 503]) {
+          const response = await app.inject({ url: '/child', headers })
+          t.equal(response.statusCode, child, `parent ${parent}, child ${child}`)
+          const isCleared = kind === 'cookieToken' && parent === 401 && child === 401
+          t.equal(setCookies(response).length, isCleared ? 1 : 0)
+        }
+      }
+    })
+  }
+}
+
+t.test("a child's outage on another credential, or of another kind, leaves the parent's verdict", async t => {
+  const app = createApp(t)
+  await app.register(bearerToken, { secret })
+  await app.register(async scope => {
+    await scope.register(bearerToken, { ...judged(VERDICTS[503]), header: 'x-service' })
+    await scope.register(customAuth, { authenticate: VERDICTS[503] })
+    scope.get('/', { preHandler: known }, request => request.auth.token.sub)
+  })
+  const headers = { authorization: `Bearer ${token}`, 'x-service': await sign({ sub: 'service' }) }
+  t.equal((await app.inject({ url: '/', headers })).body, 'member')
+})
+
+t.test('a slow request with a stale token does not clear the cookie of a login made meanwhile', async t => {
+  const app = createApp(t)
+  const now = fakeClock()
+  let gate
+  await app.register(cookieToken, { secret, cookieName: 't', now })
+  app.get('/slow', () => gate.wait().then(() => 'done'))
+  app.get('/login', (_request, reply) => reply.setTokenCookie(token).send())
+  for (const [meanwhile, count] of [
+    [() => {}, 1],
+    [() => app.inject('/login'), 0],
+    [() => now.advance(1000), 0],
+  ]) {
+    gate = latch()
+    const slow = app.inject({ url: '/slow', headers: { cookie: 't=junk' } }).then(response => response)
+    await gate.reached
+    await meanwhile()
+    gate.open()
+    t.equal(setCookies(await slow).length, count)
+  }
+})
