@@ -3,7 +3,7 @@ import { errors } from './errors.js'
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
 // A longer delay overflows setTimeout, which then fires at once.
-const LONGEST_TIMER = 2 ** 31 - 1
+export const LONGEST_TIMER = 2 ** 31 - 1
 
 type Name<Given> = keyof Given & string
 

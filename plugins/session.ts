@@ -18,7 +18,7 @@ import { addMechanism, definePlugin } from './mechanism.js'
 export const session: FastifyPluginAsync<SessionOptions> = definePlugin('session', async (app, options) => {
   const settings = sessionSettings(options, await cookieSerializer(app), app.log)
   registerSession(app, settings)
-  await settings.store.backend.prepare?.()
+  await settings.store.backend.prepare?.(settings.warnOnce)
 
   app.decorateRequest('session')
   app.decorate('sessions', userSessions(settings, app.log))

@@ -53,8 +53,10 @@ export interface SessionStore {
   listByUser?(user: string): Awaitable<SessionRecord[]>
   /** Runs before a new session's `create`. An object that it gives is that session's first data, with no user. */
   firstData?(id: string): unknown
-  /** Runs at boot, to make a table for instance. A failure stops the boot. */
-  prepare?(): Awaitable<void>
+  /** Runs at boot, to make a table for instance. A failure stops the boot. `warn` writes to the app's log. */
+  prepare?(warn?: (message: string) => void): Awaitable<void>
+  /** Asked when a call has failed or timed out. A likely cause that it gives is added to the logged error. */
+  explainFailure?(): string | undefined
 }
 
 /** A key-value backend with no compare-and-swap, for `simpleStore`. */

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises'
 import { memoryStore, type SessionStore } from 'fastify-auth-suite'
 import { postgresStore } from 'fastify-auth-suite/stores/postgres'
 import { redisStore } from 'fastify-auth-suite/stores/redis'
@@ -16,6 +17,14 @@ export async function openStore(location: string | undefined): Promise<SessionSt
   }
   const { default: Database } = await import('libsql')
   const database = new Database(location)
-  database.exec('PRAGMA journal_mode = WAL')
+  for (let tries = 1; ; tries++) {
+    try {
+      database.exec('PRAGMA busy_timeout = 5000; PRAGMA journal_mode = WAL')
+      break
+    } catch (error) {
+      if (tries === 100) throw error
+      await setTimeout(50) // Another process is switching the file to WAL.
+    }
+  }
   return sqliteStore({ database })
 }

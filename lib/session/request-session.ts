@@ -236,7 +236,7 @@ export class RequestSession implements SessionView {
       this.#becomeEnded(record)
       return 'dropped'
     }
-    await this.#settings.store.call('destroy', store => store.destroy(record.id))
+    await this.#settings.store.destroy(record.id)
     return 'done'
   }
 

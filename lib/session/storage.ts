@@ -56,10 +56,7 @@ export function loadSession(
   id: string,
   log: FastifyBaseLogger,
 ): Awaitable<LoadedSession | undefined> {
-  return after(
-    settings.store.call('load', store => store.load(id)),
-    record => openRecord(settings, record, log),
-  )
+  return after(settings.store.load(id), record => openRecord(settings, record, log))
 }
 
 /** Tries a request's cookies in turn, until one opens a session. */
@@ -94,23 +91,17 @@ export function createSession(
   let content = planContent(settings, write, owner)
   if (content.user === null && changesBetween(write.baseline, content.text).size === 0) return 'nothing-to-store'
   if (write.headersHaveLeft) throw new errors.SessionTooLate()
-  return after(
-    settings.store.backend.firstData && settings.store.call('firstData', store => store.firstData?.(id)),
-    first => {
-      if (isObject(first)) {
-        const start = withChanges(write.baseline, changesBetween('{}', JSON.stringify(fieldsToJson(first))))
-        if (contentOf(settings, start).user !== null) {
-          throw new errors.InvalidUse("simpleStore's create() may not return a user: every visitor would be logged in")
-        }
-        content = planContent(settings, write, owner, start)
+  return after(settings.store.firstData(id), first => {
+    if (isObject(first)) {
+      const start = withChanges(write.baseline, changesBetween('{}', JSON.stringify(fieldsToJson(first))))
+      if (contentOf(settings, start).user !== null) {
+        throw new errors.InvalidUse("simpleStore's create() may not return a user: every visitor would be logged in")
       }
-      const plan = planFirst(settings, write, content, id)
-      return after(
-        settings.store.call('create', store => store.create(plan.record)),
-        () => plan,
-      )
-    },
-  )
+      content = planContent(settings, write, owner, start)
+    }
+    const plan = planFirst(settings, write, content, id)
+    return after(settings.store.create(plan.record), () => plan)
+  })
 }
 
 /**
@@ -124,14 +115,11 @@ export function trySave(
   newer?: string,
 ): Awaitable<WritePlan | 'conflict'> {
   const plan = planNext(settings, write, planContent(settings, write, old.user, newer), old)
-  return after(
-    settings.store.call('save', store => store.save(plan.record, old.version)),
-    (saved: unknown) => {
-      // Any other answer leaves the outcome unknown. A guess would either lose this write or apply it twice.
-      if (typeof saved !== 'boolean') throw unavailable(new TypeError("The store's save() must give true or false"))
-      return saved ? plan : 'conflict'
-    },
-  )
+  return after(settings.store.save(plan.record, old.version), (saved: unknown) => {
+    // Any other answer leaves the outcome unknown. A guess would either lose this write or apply it twice.
+    if (typeof saved !== 'boolean') throw unavailable(new TypeError("The store's save() must give true or false"))
+    return saved ? plan : 'conflict'
+  })
 }
 
 /**

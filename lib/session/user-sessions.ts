@@ -1,9 +1,10 @@
+import { setImmediate } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
 import type { SessionData } from '../../types/auth.js'
 import type { Sessions, UserId } from '../../types/session.js'
 import { errors } from '../errors.js'
 import { Options } from '../options.js'
-import { asUnavailable } from './bounded-store.js'
+import { asUnavailable, type BoundedStore } from './bounded-store.js'
 import { isSessionId } from './credential.js'
 import { endOf } from './record.js'
 import { type SessionSettings, toUser } from './settings.js'
@@ -15,6 +16,31 @@ function requireUser(id: UserId): string {
   return user
 }
 
+const DESTROYED_AT_ONCE = 32
+const OPENED_AT_ONCE = 500
+const LONGEST_TURN = 5
+
+/**
+ * Destroys sessions a few at a time, so that other requests still get the store and the event loop. If one cannot be
+ * destroyed, the others still are, and it then throws. It gives up if the store fails a whole group.
+ */
+async function destroyAll(store: BoundedStore, ids: string[]): Promise<void> {
+  let failure: PromiseRejectedResult | undefined
+  const destroy = async (id: string) => store.destroy(id)
+  while (ids.length > 0) {
+    const calls: Promise<void>[] = []
+    // A synchronous store, such as SQLite, does its work inside this loop.
+    const end = performance.now() + LONGEST_TURN
+    do calls.push(destroy(ids.pop() ?? ''))
+    while (ids.length > 0 && calls.length < DESTROYED_AT_ONCE && performance.now() < end)
+    const failures = (await Promise.allSettled(calls)).filter(result => result.status === 'rejected')
+    failure ??= failures[0]
+    if (failures.length === DESTROYED_AT_ONCE) break
+    await setImmediate()
+  }
+  if (failure !== undefined) throw failure.reason
+}
+
 /** Makes `app.sessions`, which lists and ends sessions from outside their requests. */
 export function userSessions(settings: SessionSettings, log: FastifyBaseLogger): Sessions {
   const { store } = settings
@@ -22,8 +48,14 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
   async function sessionsOf(id: UserId): Promise<LoadedSession[]> {
     const user = requireUser(id)
     if (store.backend.listByUser === undefined) throw new errors.CannotList()
-    const records = (await store.call('listByUser', backend => backend.listByUser?.(user))) ?? []
-    return records.flatMap(record => openRecord(settings, record, log) ?? []).filter(each => each.record.user === user)
+    const records = (await store.listByUser(user)) ?? []
+    const sessions: LoadedSession[] = []
+    for (const [index, record] of records.entries()) {
+      const session = openRecord(settings, record, log)
+      if (session?.record.user === user) sessions.push(session)
+      if ((index + 1) % OPENED_AT_ONCE === 0) await setImmediate()
+    }
+    return sessions
   }
 
   return {
@@ -41,14 +73,17 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
     async revoke(user, id) {
       const owner = requireUser(user)
       if (!isSessionId(id) || (await loadSession(settings, id, log))?.record.user !== owner) return false
-      await store.call('destroy', backend => backend.destroy(id))
+      await store.destroy(id)
       return true
     },
 
     async revokeAll(user, options = {}) {
       const except = new Options('revokeAll', options, ['except']).text('except')
       const doomed = (await sessionsOf(user)).filter(({ record }) => record.id !== except)
-      await Promise.all(doomed.map(async ({ record }) => store.call('destroy', backend => backend.destroy(record.id))))
+      await destroyAll(
+        store,
+        doomed.map(({ record }) => record.id),
+      )
       return doomed.length
     },
 
@@ -57,7 +92,7 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
       try {
         await store.backend.clear(settings.now())
       } catch (cause) {
-        throw asUnavailable(cause)
+        throw asUnavailable(cause, store.backend)
       }
     },
   }

@@ -6,13 +6,20 @@ interface Call<Input, Output> {
   readonly reject: (error: unknown) => void
 }
 
+interface BatchRules<Input> {
+  /** Only calls of the same group share a query. */
+  readonly groupOf?: (input: Input) => string
+  /** Says whether an error may be one input's fault, and left everything unwritten. The others are then sent again. */
+  readonly isRefusal?: (error: unknown) => boolean
+}
+
 /**
  * Gathers the calls of one turn of the event loop into one query, which gives an output for each input, in order.
  * A call never joins a query that has been sent: a load that did could miss a logout.
  */
 export function batched<Input, Output>(
   query: (inputs: Input[]) => Promise<Output[]>,
-  groupOf: (input: Input) => string = () => '',
+  { groupOf = () => '', isRefusal = () => false }: BatchRules<Input> = {},
 ): (input: Input) => Promise<Output> {
   let waiting = new Map<string, Call<Input, Output>[]>()
 
@@ -21,7 +28,10 @@ export function batched<Input, Output>(
       const outputs = await query(calls.map(call => call.input))
       calls.forEach((call, index) => call.resolve(outputs[index] as Output))
     } catch (error) {
-      for (const call of calls) call.reject(error)
+      if (calls.length === 1 || !isRefusal(error)) return calls.forEach(call => call.reject(error))
+      // Halving finds the call at fault in a few queries.
+      void send(calls.splice(0, calls.length / 2))
+      void send(calls)
     }
   }
 

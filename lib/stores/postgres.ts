@@ -1,13 +1,14 @@
-import type { SessionRecord, SessionStore } from '../../types/store.js'
-import { Options } from '../options.js'
+import type { SessionStore } from '../../types/store.js'
+import { isObject, Options } from '../options.js'
 import { batched } from './batch.js'
 import { surviveConnectionErrors } from './connection-errors.js'
+import { postgresWrites } from './postgres-writes.js'
 import { escapeUser } from './record-text.js'
-import { CLEAR_BATCH, fromRow, quoteName, tableOf, toColumns } from './sql.js'
+import { CLEAR_BATCH, fromRow, quoteName, tableOf } from './sql.js'
 
 /** Options of `postgresStore`. */
 interface PostgresStoreOptions {
-  /** A `pg` pool on the primary. */
+  /** A `pg` pool on the primary, or `app.pg`. Give the store its own if routes hold connections, as `transact` does. */
   pool: { query(text: string, values?: unknown[]): Promise<{ rows: unknown[]; rowCount: number | null }> }
   /** `'name'` or `'schema.name'`. Default `'auth_sessions'`. */
   table?: string | undefined
@@ -17,6 +18,22 @@ interface PostgresStoreOptions {
 
 // Any number that the app's own advisory locks are unlikely to use.
 const SCHEMA_LOCK = 0x66_61_73_5f_73_65
+
+const SHARED_POOL_HINT =
+  'Every connection of the pool is in use. If routes hold connections until their response, as transact of ' +
+  '@fastify/postgres does, they wait for the session and it for them: give postgresStore a pool of its own'
+
+function isExhausted({
+  idleCount,
+  totalCount,
+  options,
+}: {
+  idleCount?: number
+  totalCount?: number
+  options?: { max?: number }
+}): boolean {
+  return idleCount === 0 && (totalCount ?? 0) >= (options?.max ?? Infinity)
+}
 
 function namesOf(options: Options<{ table?: string | undefined }>): { table: string; bare: string } {
   const parts = tableOf(options).split('.')
@@ -56,7 +73,9 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
   const pool = read.implementing('pool', ['query'], 'a pg pool')
   const { table } = namesOf(read)
   const mayCreate = read.flag('createTable') ?? true
-  surviveConnectionErrors(pool)
+  // `app.pg`, of @fastify/postgres, only wraps the pool.
+  const driver: object = 'pool' in pool && isObject(pool.pool) ? pool.pool : pool
+  surviveConnectionErrors(driver)
 
   async function setUp(): Promise<void> {
     // Looking first spares a later boot the table's lock, and the right to create.
@@ -68,14 +87,14 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
   }
 
   let settingUp: Promise<void> | undefined
-  const prepare = (): Promise<void> =>
+  const setUpOnce = (): Promise<void> =>
     (settingUp ??= setUp().catch((error: unknown) => {
       settingUp = undefined
       throw error
     }))
 
   async function query(text: string, ...values: unknown[]): ReturnType<typeof pool.query> {
-    await prepare()
+    await setUpOnce()
     return pool.query(text, values)
   }
 
@@ -85,35 +104,18 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     return ids.map(id => found.get(id))
   })
 
-  // Rows are locked in one order, so that two batches cannot deadlock. Of several writes to one row, an UPDATE applies
-  // just one, and RETURNING says which.
-  const saveSql = `
-    WITH locked AS MATERIALIZED (SELECT id FROM ${table} WHERE id = ANY($1) ORDER BY id FOR UPDATE)
-    UPDATE ${table} AS stored
-    SET version = w.version, user_id = w.user_id, expires_at = w.expires_at, record = w.record
-    FROM unnest($1::text[], $2::bigint[], $3::text[], $4::bigint[], $5::text[], $6::bigint[])
-      WITH ORDINALITY AS w (id, version, user_id, expires_at, record, expected, position)
-    WHERE stored.id = ANY(ARRAY(SELECT id FROM locked)) AND stored.id = w.id AND stored.version = w.expected
-    RETURNING w.position`
-
-  const save = batched(async (writes: [SessionRecord, number][]) => {
-    const lines = writes.map(([record, expected]) => [...toColumns(record), expected])
-    const { rows } = await query(saveSql, ...[0, 1, 2, 3, 4, 5].map(column => lines.map(line => line[column])))
-    const saved = new Set(rows.map(row => Number((row as { position: string }).position)))
-    return writes.map((_write, index) => saved.has(index + 1))
-  })
-
   return {
-    prepare,
     load,
-    save: (record, expectedVersion) => save([record, expectedVersion]),
-    async create(record) {
-      const sql = `INSERT INTO ${table} (id, version, user_id, expires_at, record) VALUES ($1, $2, $3, $4, $5)`
-      await query(sql, ...toColumns(record))
+    ...postgresWrites(query, table),
+    prepare(warn) {
+      if ('connectionParameters' in driver) {
+        warn?.(
+          'postgresStore was given a pg.Client, which never reconnects: one lost connection would fail every session. Pass a pg.Pool',
+        )
+      }
+      return setUpOnce()
     },
-    async destroy(id) {
-      await query(`DELETE FROM ${table} WHERE id = $1`, id)
-    },
+    explainFailure: () => (isExhausted(driver) ? SHARED_POOL_HINT : undefined),
     async clear(now) {
       const expired = `SELECT id FROM ${table} WHERE expires_at <= $1 LIMIT ${CLEAR_BATCH} FOR UPDATE SKIP LOCKED`
       let deleted: number | null = CLEAR_BATCH

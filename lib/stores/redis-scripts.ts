@@ -1,53 +1,90 @@
 import { script } from './redis-client.js'
 
+/**
+ * Reads records. The last key is one that never exists.
+ *
+ * A script passes any client-side cache, and a cluster's client sends it to a primary. But a primary that has been
+ * demoted keeps its connections and still runs scripts that only read, so it could show a session after its logout.
+ * Deleting the last key changes nothing, but a replica refuses it, and the load then fails.
+ */
+export const LOAD = script(`
+local probe = redis.pcall('DEL', KEYS[#KEYS])
+if type(probe) == 'table' and string.find(probe.err, 'READONLY') then
+  return redis.error_reply('READONLY This server is a replica, and may not know of a logout')
+end
+return redis.call('MGET', unpack(KEYS, 1, #KEYS - 1))`)
+
+// A user's index is a sorted set of ids, scored by when each can no longer be alive on Redis's own clock. `shed` drops
+// the ids that are past that, and `index` adds one. An entry's life only ever grows, in whichever order calls arrive.
+// It adds before it sheds, since a server that is out of memory refuses only a script's first write.
+const INDEX_FUNCTIONS = `
+local function now() return redis.call('TIME')[1] * 1000 end
+local function shed(key)
+  redis.call('ZREMRANGEBYSCORE', key, '-inf', string.format('%d', now()))
+end
+local function index(key, id, ttl)
+  local life = ttl + 60000
+  redis.call('ZADD', key, 'GT', string.format('%d', now() + life), id)
+  shed(key)
+  if redis.call('PTTL', key) < life then redis.call('PEXPIRE', key, string.format('%d', life)) end
+end`
+
 export const CONFLICT = 0
 export const SAVED = 1
+/** Nothing was written, since the write changes the user or the expiry and came without its index. */
 export const NEEDS_INDEX = 2
 
 /**
- * Compare-and-swap, for any number of writes. Each has two keys, the record and a receipt, and four arguments: the new
- * text, its time to live, how the stored text must start ('' if there must be none), and how it must go on for the
- * index by user to need no change.
+ * Compare-and-swap, for any number of writes. It gives a JSON list with each one's outcome, or its error's message.
  *
- * Clients send a command again when its answer is lost. Without the receipt, the second run would report a conflict
- * with the first, and `update` would be applied twice.
+ * The first key is the receipt, and the first argument is this call's number. Clients send a command again when its
+ * answer is lost. The second run would then report a conflict with the first, and `update` would be applied twice. So
+ * the receipt keeps the number and the answer, for the second run to give.
+ *
+ * Then each write has one key, its record, and five arguments:
+ * - the new text, and its time to live;
+ * - the start of the stored text, up to its version, or '' if there must be no record;
+ * - the user and expiry that must follow in the stored text, or '' if they need no check;
+ * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
  */
-export const SWAP = script(`
-local outcomes = {}
-for i = 1, #KEYS / 2 do
-  local key, receipt = KEYS[2 * i - 1], KEYS[2 * i]
-  local text, ttl, version, indexed = unpack(ARGV, 4 * i - 3, 4 * i)
-  local start = redis.call('GETRANGE', key, 0, math.max(0, #version + #indexed - 1))
-  if version == '' and start ~= '' or string.sub(start, 1, #version) ~= version then
-    outcomes[i] = redis.call('EXISTS', receipt) == 1 and ${SAVED} or ${CONFLICT}
-  elseif start ~= version .. indexed then
-    outcomes[i] = ${NEEDS_INDEX}
-  else
-    redis.call('SET', key, text, 'PX', ttl)
-    redis.call('SET', receipt, '', 'PX', 60000)
-    outcomes[i] = ${SAVED}
-  end
-end
-return outcomes`)
+export const SWAP = script(`${INDEX_FUNCTIONS}
+local number, answer = string.match(redis.call('MGET', KEYS[1])[1] or '', '^(%d+)(.*)')
+if number and tonumber(number) >= tonumber(ARGV[1]) then return answer end
 
+local function swap(key, indexKey, text, ttl, version, indexed, id)
+  local start = redis.call('GETRANGE', key, 0, math.max(0, #version + #indexed - 1))
+  if version == '' and start ~= '' or string.sub(start, 1, #version) ~= version then return ${CONFLICT} end
+  if start ~= version .. indexed then return ${NEEDS_INDEX} end
+  if id ~= '' then index(indexKey, id, ttl) end
+  redis.call('SET', key, text, 'PX', ttl)
+  return ${SAVED}
+end
+
+local count = (#ARGV - 1) / 5
+local outcomes, lastIndex, wrote = {}, count + 1, false
+for i = 1, count do
+  if ARGV[5 * i + 1] ~= '' then lastIndex = lastIndex + 1 end
+  local ok, outcome = pcall(swap, KEYS[i + 1], KEYS[lastIndex], unpack(ARGV, 5 * i - 3, 5 * i + 1))
+  outcomes[i] = ok and outcome or type(outcome) == 'table' and outcome.err or tostring(outcome)
+  wrote = wrote or outcomes[i] == ${SAVED}
+end
+answer = cjson.encode(outcomes)
+if wrote then redis.call('SET', KEYS[1], ARGV[1] .. answer, 'PX', 60000) end
+return answer`)
+
+/** Removes a record, and gives its text. */
 export const TAKE = script(`
 local text = redis.call('MGET', KEYS[1])[1]
 redis.call('DEL', KEYS[1])
 return text or ''`)
 
-// The index is a sorted set of ids, scored by when each can no longer be alive on Redis's own clock.
-const SHED = `
-local now = redis.call('TIME')[1] * 1000
-redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)`
-
-/** Takes an id and a time to live. An entry's life only ever grows, in whichever order calls arrive. */
-export const INDEX = script(`${SHED}
-local ends = now + ARGV[2] + 60000
-redis.call('ZADD', KEYS[1], 'GT', string.format('%d', ends), ARGV[1])
-if redis.call('PTTL', KEYS[1]) < ends - now then redis.call('PEXPIRE', KEYS[1], string.format('%d', ends - now)) end
+/** Takes an id and a time to live. */
+export const INDEX = script(`${INDEX_FUNCTIONS}
+index(KEYS[1], ARGV[1], ARGV[2])
 return 0`)
 
-export const LIST = script(`${SHED}
+export const LIST = script(`${INDEX_FUNCTIONS}
+shed(KEYS[1])
 return redis.call('ZRANGE', KEYS[1], 0, -1)`)
 
 export const UNINDEX = script("return redis.call('ZREM', KEYS[1], ARGV[1])")

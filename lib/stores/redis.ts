@@ -1,27 +1,31 @@
-import { hash, randomBytes } from 'node:crypto'
+import { hash } from 'node:crypto'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
 import { Options } from '../options.js'
 import { batched } from './batch.js'
 import { surviveConnectionErrors } from './connection-errors.js'
 import { escapeUser, indexedPart, recordFromText, recordToText, versionPrefix } from './record-text.js'
 import { adaptRedis } from './redis-client.js'
-import { INDEX, LIST, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './redis-scripts.js'
+import { Receipts } from './redis-receipts.js'
+import { INDEX, LIST, LOAD, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './redis-scripts.js'
 import { timeToLive } from './time-to-live.js'
 
 /** Options of `redisStore`. */
 interface RedisStoreOptions {
-  /** An ioredis or a connected node-redis client, single or cluster. Redis must be 6.2 or later. */
+  /** An ioredis, iovalkey or connected node-redis client, single or cluster. Redis must be 6.2 or later. */
   client: { evalsha: unknown } | { evalSha: unknown }
   /** Starts every key. Default `'auth:'`. */
   prefix?: string | undefined
 }
 
+/** One write of the SWAP script, which explains its parts. */
 interface Swap {
   readonly record: SessionRecord
-  /** How the stored text must start, and how it must go on: see the script. */
   readonly version: string
   readonly indexed: string
+  readonly indexKey?: string
 }
+
+const LISTED_AT_ONCE = 250
 
 /**
  * Keeps sessions in Redis or Redis Cluster.
@@ -31,58 +35,92 @@ interface Swap {
  */
 export function redisStore(options: RedisStoreOptions): SessionStore {
   const read = new Options('redisStore', options, ['client', 'prefix'])
-  const redis = adaptRedis(options.client) ?? read.fail('client', 'must be an ioredis or node-redis client')
+  const redis = adaptRedis(options.client, fix => read.fail('client', fix))
   const prefix = read.text('prefix', /^[^{}]+$/, 'text without braces, which choose a slot in a cluster') ?? 'auth:'
   surviveConnectionErrors(options.client)
 
-  const writer = randomBytes(9).toString('base64url')
-  let writes = 0
-  const recordKey = (id: string): string => `${prefix}session:{${id}}`
-  const receiptKey = (id: string): string => `${prefix}write:{${id}}:${writer}${(writes++).toString(36)}`
+  const receipts = new Receipts()
+  const recordKey = (id = ''): string => `${prefix}session:{${id}}`
   const indexKey = (user: string): string => `${prefix}user:${hash('sha256', escapeUser(user), 'base64url')}`
-  // Ids are random, so in a cluster only the calls for one session are likely to share a slot.
-  const slotOf = (id: string): string => (redis.isCluster ? id : '')
 
-  const load = batched(async (ids: string[]) => {
-    const texts = await redis.get(ids.map(recordKey))
-    return ids.map((id, index) => (texts[index] ? recordFromText(id, texts[index].toString()) : undefined))
-  }, slotOf)
+  // On a cluster, all the keys of one command must share a slot. Ids are random, so only one session's keys do.
+  let hasSlots = redis.isCluster
+  const slotOf = (id: string): string => (hasSlots ? id : '')
 
-  const swap = batched(
-    async (swaps: Swap[]) => {
-      const keys: string[] = []
-      const args: string[] = []
-      for (const { record, version, indexed } of swaps) {
-        keys.push(recordKey(record.id), receiptKey(record.id))
-        args.push(recordToText(record), String(timeToLive(record)), version, indexed)
-      }
-      return ((await redis.run(SWAP, keys, args)) as unknown[]).map(Number)
-    },
-    ({ record }) => slotOf(record.id),
-  )
-
-  async function index(record: SessionRecord): Promise<void> {
-    if (record.user !== null) await redis.run(INDEX, [indexKey(record.user)], [record.id, String(timeToLive(record))])
+  /** A managed cluster can look like one server, until it refuses a command. Nothing of that command has run. */
+  function learningOfSlots<Args extends unknown[], Result>(call: (...args: Args) => Promise<Result>): typeof call {
+    return (...args) =>
+      call(...args).catch((error: unknown) => {
+        if (!(error instanceof Error && error.message.includes('CROSSSLOT'))) throw error
+        hasSlots = true
+        return call(...args)
+      })
   }
 
-  // In a cluster, a record and its user's index cannot be written in one step, so the order matters. A new record is
-  // indexed after it is written, and before anyone has its cookie. An indexed id with no record is therefore dead, and
-  // can be removed. An existing record is indexed before it gains a user or a later expiry.
+  const load = learningOfSlots(
+    batched(
+      async (ids: string[]) => {
+        const keys = [...ids.map(recordKey), `${recordKey(ids[0])}:never`]
+        const texts = (await redis.run(LOAD, keys, [])) as (string | Buffer | null)[]
+        return ids.map((id, index) => (texts[index] ? recordFromText(id, texts[index].toString()) : undefined))
+      },
+      { groupOf: slotOf },
+    ),
+  )
+
+  const swapTogether = batched(
+    async (swaps: Swap[]) => {
+      const keys = [...swaps.map(({ record }) => recordKey(record.id)), ...swaps.flatMap(each => each.indexKey ?? [])]
+      const args: string[] = []
+      for (const { record, version, indexed, indexKey } of swaps) {
+        args.push(recordToText(record), String(timeToLive(record)), version, indexed, indexKey ? record.id : '')
+      }
+      const answer = await receipts.use(`${prefix}write:{${slotOf(swaps[0]?.record.id ?? '')}}:`, (receipt, number) =>
+        redis.run(SWAP, [receipt, ...keys], [number, ...args]),
+      )
+      return JSON.parse(String(answer)) as (number | string)[]
+    },
+    { groupOf: ({ record }) => slotOf(record.id) },
+  )
+
+  async function swap(write: Swap): Promise<number> {
+    const outcome = await swapTogether(write)
+    if (typeof outcome === 'string') throw new Error(outcome)
+    return outcome
+  }
+
+  /** Writes a record and its user's index. Gives `false` if the stored record does not have this version. */
+  async function swapAndIndex(record: SessionRecord, version: string): Promise<boolean> {
+    const write = { record, version, indexed: '' }
+    if (record.user === null) return (await swap(write)) === SAVED
+    const key = indexKey(record.user)
+    if (!hasSlots) return (await swap({ ...write, indexKey: key })) === SAVED
+
+    // On a cluster the two cannot be written in one step, so the order matters. A new record is indexed after it is
+    // written, and before anyone has its cookie. An indexed id with no record is therefore dead, and can be removed.
+    // An existing record is indexed before it gains a user or a later expiry.
+    const index = () => redis.run(INDEX, [key], [record.id, String(timeToLive(record))])
+    if (version !== '') await index()
+    const isSaved = (await swap(write)) === SAVED
+    if (version === '' && isSaved) await index()
+    return isSaved
+  }
+
   return {
     load,
 
-    async create(record) {
-      if ((await swap({ record, version: '', indexed: '' })) !== SAVED) throw new Error('The session id is taken')
-      await index(record)
-    },
+    create: learningOfSlots(async record => {
+      if (!(await swapAndIndex(record, ''))) throw new Error('The session id is taken')
+    }),
 
-    async save(record, expectedVersion) {
+    save: learningOfSlots(async (record, expectedVersion) => {
       const version = versionPrefix(record.format, expectedVersion)
-      const outcome = await swap({ record, version, indexed: record.user === null ? '' : indexedPart(record) })
-      if (outcome !== NEEDS_INDEX) return outcome === SAVED
-      await index(record)
-      return (await swap({ record, version, indexed: '' })) === SAVED
-    },
+      const isLogin = record.startedAt === record.updatedAt
+      if (record.user === null || (isLogin && !hasSlots)) return swapAndIndex(record, version)
+      // Most writes change neither the user nor the expiry, and so leave the index as it is.
+      const outcome = await swap({ record, version, indexed: indexedPart(record) })
+      return outcome === NEEDS_INDEX ? swapAndIndex(record, version) : outcome === SAVED
+    }),
 
     async destroy(id) {
       const { user } = recordFromText(id, String(await redis.run(TAKE, [recordKey(id)], [])))
@@ -95,9 +133,9 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
     async listByUser(user) {
       const key = indexKey(user)
       const ids = ((await redis.run(LIST, [key], [])) as unknown[]).map(String)
-      const records = await Promise.all(
-        ids.map(async id => (await load(id)) ?? void (await redis.run(UNINDEX, [key], [id]))),
-      )
+      const loadOrShed = async (id: string) => (await load(id)) ?? void (await redis.run(UNINDEX, [key], [id]))
+      const records: (SessionRecord | undefined)[] = []
+      while (ids.length > 0) records.push(...(await Promise.all(ids.splice(-LISTED_AT_ONCE).map(loadOrShed))))
       return records.filter((record): record is SessionRecord => record?.user === user)
     },
   }

@@ -1,4 +1,6 @@
+import { setTimeout } from 'node:timers/promises'
 import type { SessionRecord } from '../../types/store.js'
+import type { Awaitable } from '../../types/time.js'
 import type { Options } from '../options.js'
 import { escapeUser, recordFromText, recordToText } from './record-text.js'
 
@@ -23,4 +25,23 @@ export function toColumns(record: SessionRecord): [string, number, string | null
 export function fromRow(row: unknown): SessionRecord {
   const { id, record } = row as { id: string; record: string }
   return recordFromText(id, record)
+}
+
+/** What an attempt gives if it met a lock. It has changed nothing, so it is safe to run again. */
+export const LOCKED = Symbol('locked')
+
+/** Repeats an attempt that met a lock, at growing intervals, so that the wait holds no connection and no thread. */
+export async function retryWhileLocked<Result>(
+  attempt: () => Awaitable<Result | typeof LOCKED>,
+  longestWait: number,
+  what: string,
+): Promise<Result> {
+  for (let waited = 0; waited < longestWait;) {
+    const pause = 1 + Math.ceil(Math.random() * Math.min(waited, 50))
+    await setTimeout(pause)
+    waited += pause
+    const result = await attempt()
+    if (result !== LOCKED) return result
+  }
+  throw new Error(`${what} stayed locked for ${longestWait} ms`)
 }

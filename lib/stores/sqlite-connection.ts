@@ -1,6 +1,8 @@
-import { setTimeout } from 'node:timers/promises'
 import type { Awaitable } from '../../types/time.js'
+import { isPromise } from '../awaitable.js'
+import { errors } from '../errors.js'
 import { isObject } from '../options.js'
+import { LOCKED, retryWhileLocked } from './sql.js'
 
 /** What `node:sqlite`, better-sqlite3 and libsql have in common. */
 export interface Database {
@@ -23,10 +25,20 @@ interface Connection {
 }
 
 const LONGEST_WAIT = 5000
-const LOCKED = Symbol('locked')
 
 function isLocked(error: unknown): boolean {
   return isObject(error) && /database (table |schema )?is locked/.test(String(error.message))
+}
+
+/** An asynchronous driver has the same methods, but its results would be read before they are there. */
+function refuseAsynchronous(database: Database): void {
+  const statement = database.prepare('SELECT 1') as Awaitable<Statement>
+  const rows: unknown = isPromise(statement) ? statement : statement.all()
+  if (Array.isArray(rows)) return
+  if (isPromise(rows)) rows.then(undefined, () => undefined)
+  const fix =
+    "is of an asynchronous driver. Use node:sqlite, better-sqlite3 or 'libsql', not sqlite3 or 'libsql/promise'"
+  throw new errors.InvalidOption('sqliteStore', 'database', fix)
 }
 
 /** Runs statements at once if it can, and otherwise waits for the lock without blocking the event loop. */
@@ -37,6 +49,7 @@ export function connect(database: Database, schema: string): Connection {
 
   function setUp(): void {
     if (isSetUp) return
+    refuseAsynchronous(database)
     // SQLite's own wait for a lock would stop every request in the process.
     database.exec('PRAGMA busy_timeout = 0')
     database.exec(schema)
@@ -56,21 +69,10 @@ export function connect(database: Database, schema: string): Connection {
     }
   }
 
-  async function retry<Result>(action: () => Result): Promise<Result> {
-    for (let waited = 0; waited < LONGEST_WAIT;) {
-      const pause = 1 + Math.ceil(Math.random() * Math.min(waited, 50))
-      await setTimeout(pause)
-      waited += pause
-      const result = attempt(action)
-      if (result !== LOCKED) return result
-    }
-    throw new Error(`The SQLite database stayed locked for ${LONGEST_WAIT} ms`)
-  }
-
   /** An action that met a lock has changed nothing, so it is safe to run again. */
   function patiently<Result>(action: () => Result): Awaitable<Result> {
     const result = attempt(action)
-    return result === LOCKED ? retry(action) : result
+    return result === LOCKED ? retryWhileLocked(() => attempt(action), LONGEST_WAIT, 'The SQLite database') : result
   }
 
   function prepared(sql: string): Statement {

@@ -11,8 +11,11 @@ const onIoRedis = client => ({ client, store: redisStore({ client }), close: () 
 async function onNodeRedis(client) {
   const store = redisStore({ client })
   await client.connect()
-  return { client, store, close: () => client.destroy() }
+  return { client, store, close: () => (client.destroy ? client.destroy() : client.disconnect()) }
 }
+
+const pipelining = name => async url =>
+  onIoRedis(new (await import(name)).Cluster([url], { enableAutoPipelining: true }))
 
 /** By driver: opens a client as an app would, with its default settings, and a store on it. */
 export const connect = {
@@ -23,6 +26,15 @@ export const connect = {
   'ioredis cluster': async url => onIoRedis(new (await import('ioredis')).Cluster([url])),
   'node-redis': async url => onNodeRedis((await import('redis')).createClient({ url })),
   'node-redis cluster': async url => onNodeRedis((await import('redis')).createCluster({ rootNodes: [{ url }] })),
+  'ioredis 5.4': async url => onIoRedis(new (await import('ioredis5')).Redis(url)),
+  iovalkey: async url => onIoRedis(new (await import('iovalkey')).Redis(url)),
+  'node-redis 4': async url => onNodeRedis((await import('redis4')).createClient({ url })),
+  'node-redis 4 in legacyMode': async url =>
+    onNodeRedis((await import('redis4')).createClient({ url, legacyMode: true })),
+  'node-redis 4 cluster': async url => onNodeRedis((await import('redis4')).createCluster({ rootNodes: [{ url }] })),
+  'ioredis cluster, auto-pipelining': pipelining('ioredis'),
+  'ioredis 5.4 cluster, auto-pipelining': pipelining('ioredis5'),
+  'iovalkey cluster, auto-pipelining': pipelining('iovalkey'),
   async pg(connectionString) {
     const pool = new (await import('pg')).Pool({ connectionString })
     return { client: pool, store: postgresStore({ pool }), close: () => pool.end() }

@@ -11,6 +11,7 @@ const postgresFolders = existsSync(DEBIAN) ? readdirSync(DEBIAN).map(version => 
 
 export const redisServer = findProgram('redis-server')
 export const initdb = findProgram('initdb', ...postgresFolders)
+export const mariadbd = findProgram('mariadbd')
 export const pgbouncer = findProgram('pgbouncer')
 
 /** A server that can be stopped, started again with its data, and frozen. */
@@ -36,13 +37,11 @@ export async function startRedis(t, settings = ['--appendonly', 'yes']) {
   return { port, url: `redis://127.0.0.1:${port}`, cli, ...(await controllable(start, pid => [pid])) }
 }
 
-export async function startRedisCluster(t) {
+export async function startRedisCluster(t, size = 3) {
   const nodes = []
-  for (const range of [
-    [0, 5460],
-    [5461, 10922],
-    [10923, 16383],
-  ]) {
+  const firstSlot = index => Math.round((16_384 * index) / size)
+  while (nodes.length < size) {
+    const range = [firstSlot(nodes.length), firstSlot(nodes.length + 1) - 1]
     const bus = await freePort()
     const node = await startRedis(t, ['--appendonly', 'yes', '--cluster-enabled', 'yes', '--cluster-port', bus])
     node.cli('cluster', 'addslotsrange', ...range)
@@ -92,4 +91,17 @@ export async function startPgBouncer(t, postgres) {
   writeFileSync(join(folder, 'pgbouncer.ini'), settings.join('\n'))
   await startProcess(t, pgbouncer, ['pgbouncer.ini'], { ...unprivileged(folder), ready: /process up/ })
   return { url: `postgres://test@127.0.0.1:${port}/postgres` }
+}
+
+export async function startMariaDb(t) {
+  const [folder, port] = [scratchFolder(t), await freePort()]
+  const owner = unprivileged(folder)
+  const common = ['--no-defaults', `--datadir=${folder}/data`, '--innodb-log-file-size=8M']
+  execFileSync('mariadb-install-db', [...common, '--auth-root-authentication-method=normal'], {
+    ...owner,
+    stdio: 'pipe',
+  })
+  const args = [...common, `--port=${port}`, '--bind-address=127.0.0.1', `--socket=${folder}/socket`]
+  await startProcess(t, mariadbd, args, { ...owner, ready: /ready for connections/ })
+  return { url: `mysql://root@127.0.0.1:${port}/test` }
 }

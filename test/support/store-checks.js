@@ -1,7 +1,7 @@
 import { deepStrictEqual } from 'node:assert'
 import { readFileSync } from 'node:fs'
 import { storeConformance } from 'fastify-auth-suite/testing'
-import { sessionApp } from './app.js'
+import { sessionApp, tick } from './app.js'
 
 export async function conforms(t, store) {
   await Promise.all(storeConformance(() => store).map(({ name, run }) => t.resolves(run(), name)))
@@ -28,4 +28,27 @@ export async function opensSample(t, store, name) {
   if (store.listByUser) t.equal((await app.sessions.list(SAMPLE.username)).length, 1)
   await run(cookie, request => void (request.auth.written = true))
   t.equal((await read(cookie)).written, true)
+}
+
+/** Asserts that `revokeAll` ends this many sessions with few calls at a time, while another user is served. */
+export async function revokesMany(t, store, count = 20_000) {
+  let [running, most] = [0, 0]
+  const destroy = async id => {
+    most = Math.max(most, ++running)
+    await store.destroy(id)
+    running--
+  }
+  const { app, start, read } = await sessionApp(t, { store: { ...store, destroy }, storeTimeout: '10s' })
+  const [first, bystander] = [await start({ username: 'crowded' }), await start({ username: 'bystander' })]
+  const record = await store.load(first.slice(4, 26))
+  for (let made = 1; made < count; made += 500) {
+    const ids = Array.from({ length: Math.min(500, count - made) }, (_, n) => String(made + n).padStart(22, 'x'))
+    await Promise.all(ids.map(id => store.create({ ...record, id })))
+  }
+  let isDone = false
+  const revoking = app.sessions.revokeAll('crowded').finally(() => (isDone = true))
+  while (most === 0) await tick()
+  t.same([await read(bystander), isDone], [{ username: 'bystander' }, false])
+  t.same([await revoking, await app.sessions.list('crowded')], [count, []])
+  t.ok(most <= 32, `${most} at once`)
 }
