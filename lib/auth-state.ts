@@ -1,7 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { UnauthorizedReason } from '../types/auth.js'
 import type { Awaitable } from '../types/time.js'
 import { errors, unavailable } from './errors.js'
-import { type Placement, prevails, type Verdict } from './precedence.js'
+import type { Placement, SecurityScheme } from './placement.js'
+import { prevails, type Verdict } from './precedence.js'
 
 export const kState = Symbol('fastify-auth-suite.state')
 
@@ -18,13 +20,26 @@ interface Writable {
 export interface Mechanism {
   /** Mechanisms of one kind read the same sort of credential, and a child scope's overrules its parent's. */
   readonly kind: string
+  readonly schemes: readonly SecurityScheme[]
   authenticate(request: FastifyRequest, reply: FastifyReply, state: AuthState, crossSite: boolean): Awaitable<void>
   challenge?: string | undefined
 }
 
+/** How fresh the evidence behind an auth object is, for `recent`. */
+export interface Proof {
+  /** The milliseconds since the user proved who they are, or `Infinity` if that is not known. */
+  readonly loginAge: number
+  readonly isToken?: boolean
+}
+
+export const PROVED_NOW: Proof = { loginAge: 0 }
+const NEVER_PROVED: Proof = { loginAge: Infinity }
+
 /** What other mechanisms may know of the request's session. */
-export interface SessionView {
+export interface SessionView extends Proof {
   readonly data: object
+  /** What the session puts in `request.auth`: its data, or what `toAuth` gave. */
+  readonly auth: object
   /** Who the stored session belongs to, or `null` if it is anonymous. */
   readonly user: string | null
   /** Overrides a field for this request only. `undefined` makes the field absent. */
@@ -35,12 +50,21 @@ export interface SessionView {
 export class AuthState {
   /** The request's session, once it has been loaded. */
   session: SessionView | undefined
+  /** The session's `onRequest` hook has started, whether or not it went on to load one. */
+  sessionHookRan = false
+  /** `request.session`, which is made when it is first read. */
+  controls: object | undefined
   /** Some mechanism has called `reject`, so a session that loads later does not become `request.auth`. */
   invalid = false
   /** Set if some mechanism could not tell. A guard that refuses then gives this 503 in place of a 401 or 403. */
   unavailable: Error | undefined
   /** Challenges that say why credentials were refused, in place of the mechanisms' plain ones. */
-  reasons: Map<Mechanism, string> | undefined
+  challenges: Map<Mechanism, string> | undefined
+  /** Why credentials were refused, for a guard's 401. */
+  reason: UnauthorizedReason | undefined
+  /** The evidence behind `request.auth`. It is `undefined` if that is the session's. */
+  proof: Proof | undefined
+  readonly reply: FastifyReply
   /** A guard refused this CORS preflight, and let it on only so that the CORS plugin can answer. */
   refusedPreflight = false
   /** The `preHandler` hook that stops such a preflight has run. From here on, guards refuse preflights outright. */
@@ -55,7 +79,8 @@ export class AuthState {
   #running: Placement | undefined
   #verdicts: Verdict[] | undefined
 
-  private constructor(request: FastifyRequest) {
+  private constructor(request: FastifyRequest, reply: FastifyReply) {
+    this.reply = reply
     this.#request = request
   }
 
@@ -64,11 +89,11 @@ export class AuthState {
     return (request as Writable)[kState] ?? undefined
   }
 
-  static start(request: FastifyRequest): AuthState {
+  static start(request: FastifyRequest, reply: FastifyReply): AuthState {
     const writable = request as Writable
     // A scope that was made before its parent registered a mechanism gets the hooks, but not the decorators.
     writable.auth ??= null
-    return (writable[kState] ??= new AuthState(request))
+    return (writable[kState] ??= new AuthState(request, reply))
   }
 
   get auth(): object | null {
@@ -93,30 +118,40 @@ export class AuthState {
   }
 
   /** The credentials are right, and `auth` is who they belong to. */
-  accept(auth: object): void {
-    let before: object | null = null
-    if (!this.#decide('valid', () => this.auth === auth && this.setAuth(before))) return
-    before = this.auth
+  accept(auth: object, proof = NEVER_PROVED): void {
+    let before: [object | null, Proof | undefined] = [null, undefined]
+    const undo = (): void => {
+      if (this.auth === auth) [(this.#request as Writable).auth, this.proof] = before
+    }
+    if (!this.#decide('valid', undo)) return
+    before = [this.auth, this.proof]
     this.setAuth(auth)
+    this.proof = proof
+    this.reason = undefined
   }
 
   /** Puts a verdict on the session's object: the name if the credentials are right, and no name if they are wrong. */
   mask(field: string, name: string | undefined): void {
-    const undo = () => this.session?.mask(field, undefined)
-    if (this.#decide(name === undefined ? 'invalid' : 'valid', undo)) this.session?.mask(field, name)
+    const show = (shown: string | undefined): void => {
+      this.session?.mask(field, shown)
+      this.proof = shown === undefined ? NEVER_PROVED : PROVED_NOW
+      this.reason = shown === undefined ? 'invalid' : undefined
+    }
+    if (this.#decide(name === undefined ? 'invalid' : 'valid', () => show(undefined))) show(name)
   }
 
   /** The credentials are wrong. Nobody is logged in, whatever earlier mechanisms found. */
-  reject(mechanism: Mechanism, challenge?: string): void {
+  reject(mechanism: Mechanism, reason: UnauthorizedReason = 'invalid', challenge?: string): void {
     if (!this.#decide('invalid')) return
     this.setAuth(null)
     this.invalid = true
-    if (challenge !== undefined) (this.reasons ??= new Map()).set(mechanism, challenge)
+    this.reason = reason
+    if (challenge !== undefined) (this.challenges ??= new Map()).set(mechanism, challenge)
   }
 
   /** The credentials are wrong, but count as absent. Gives `true` if another scope's mechanism may still need them. */
-  disregard(): boolean {
-    this.#decide('invalid')
+  disregard(reason: UnauthorizedReason): boolean {
+    if (this.#decide('invalid')) this.reason ??= reason
     const isSame = ({ placement, credential }: Verdict) =>
       placement.kind === this.#running?.kind && credential === this.credential
     return this.#verdicts?.some(verdict => isSame(verdict) && verdict.outcome !== 'invalid') === true

@@ -1,4 +1,5 @@
 import createError from '@fastify/error'
+import type { UnauthorizedReason } from '../types/auth.js'
 
 // Refusals are everyday traffic and their stack says nothing, so none is captured.
 const refusal = <Code extends string>(code: Code, message: string, status: number) =>
@@ -8,6 +9,7 @@ const fault = <Code extends string>(code: Code, message: string) => createError<
 /** The package's coded errors. Messages reach clients, so none holds a secret or a backend's own words. */
 export const errors = {
   Unauthorized: refusal('AUTH_UNAUTHORIZED', 'Authentication is required', 401),
+  LoginTooOld: refusal('AUTH_LOGIN_TOO_OLD', 'Prove who you are again to do this', 401),
   Forbidden: refusal('AUTH_FORBIDDEN', 'You do not have the right to do this', 403),
   InsufficientScope: refusal('AUTH_INSUFFICIENT_SCOPE', 'The token needs the scope: %s', 403),
   CrossSite: refusal(
@@ -42,12 +44,19 @@ export const errors = {
   ),
   InvalidPasswordHash: fault(
     'AUTH_INVALID_PASSWORD_HASH',
-    'The stored hash is not a usable scrypt PHC string. Call verifyPassword(password, hash) with a hash from await hashPassword()',
+    'The stored hash is not a usable scrypt PHC string. Call verifyPassword(password, hash) with a hash from await hashPassword(). For bcrypt, argon2 or any other kind, pass the option legacy',
   ),
 }
 
 /** The `code` of an error raised by this package. */
 export type AuthErrorCode = InstanceType<(typeof errors)[keyof typeof errors]>['code']
+
+/** A 401, with the reason for the app's error handler. */
+export function unauthorized(reason: UnauthorizedReason, detail?: string): Error {
+  const error = Object.assign(new errors.Unauthorized(), { reason })
+  if (detail !== undefined) error.message = detail
+  return error
+}
 
 /** A 503 whose cause loggers find, but an error handler that serialises the whole error does not. */
 export function unavailable(cause: unknown): Error {

@@ -1,5 +1,6 @@
 import type { Clock, Duration } from '../types/time.js'
 import { errors } from './errors.js'
+import { FORMER_OPTIONS } from './former-options.js'
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 }
 // A longer delay overflows setTimeout, which then fires at once.
@@ -27,7 +28,9 @@ export class Options<Given extends object> {
     if (!isObject(given) || (unknown !== undefined && given.constructor !== Object)) {
       throw new errors.InvalidOption(owner, path || 'options', `must be an object such as { ${names} }`)
     }
-    if (unknown !== undefined) this.fail(unknown as Name<Given>, `is unknown. The options are: ${names}`)
+    if (unknown === undefined) return
+    const hint = Object.hasOwn(FORMER_OPTIONS, unknown) ? `In place of it: ${FORMER_OPTIONS[unknown] ?? ''}. ` : ''
+    this.fail(unknown as Name<Given>, `is unknown. ${hint}The options are: ${names}`)
   }
 
   fail(name: Name<Given>, fix: string): never {

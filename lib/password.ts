@@ -1,5 +1,8 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
-import { errors } from './errors.js'
+import type { Awaitable } from '../types/time.js'
+import { within } from './awaitable.js'
+import { errors, unavailable } from './errors.js'
+import { Options } from './options.js'
 import { inTurn, refuseIfFull } from './password-queue.js'
 
 interface Cost {
@@ -17,7 +20,26 @@ const base64 = (bytes: Buffer): string => bytes.toString('base64').replaceAll('=
 const format = ({ ln, r, p }: Cost, salt: Buffer, key: Buffer): string =>
   `$scrypt$ln=${ln},r=${r},p=${p}$${base64(salt)}$${base64(key)}`
 
-const NOBODY = format(COST, Buffer.alloc(16), Buffer.alloc(32))
+interface ScryptHash {
+  readonly cost: Cost
+  readonly salt: Buffer
+  readonly key: Buffer
+}
+
+/** Checked in place of an unknown user's hash. */
+const NOBODY: ScryptHash = { cost: COST, salt: Buffer.alloc(16), key: Buffer.alloc(32) }
+const LEGACY_TIMEOUT = 5000
+const REHASH_WAIT = 1000
+
+const workOf = ({ ln, r, p }: Cost): number => 128 * 2 ** ln * r * p
+
+/** Gives `undefined` for anything but a scrypt PHC string of a bearable cost. */
+function parse(hash: string): ScryptHash | undefined {
+  const [, ln, r, p, salt, key] = (typeof hash === 'string' && PHC.exec(hash)) || []
+  const cost = { ln: Number(ln), r: Number(r), p: Number(p) }
+  if (salt === undefined || key === undefined || workOf(cost) > MOST_WORK) return undefined
+  return { cost, salt: Buffer.from(salt, 'base64'), key: Buffer.from(key, 'base64') }
+}
 
 // NFC sorts each run of combining marks, in a time that grows with the square of the run's length. No writing has runs
 // of more than 30 (UAX #15, 13). The budget for longer ones allows one run of 3,000, which takes about 10 ms.
@@ -59,23 +81,71 @@ export async function hashPassword(password: string): Promise<string> {
   return format(COST, salt, await derive(normalize(password), salt, 32, COST))
 }
 
+/** Options of `verifyPassword`. */
+interface VerifyPasswordOptions {
+  /** Checks any hash that is not this package's. It gets the password as it was typed, and only `true` passes. */
+  legacy?: ((password: string, hash: string) => Awaitable<boolean>) | undefined
+  /** Gets a new hash to store, after a success on a legacy hash or a cheaper scrypt one. Its failure fails no login. */
+  rehash?: ((next: string) => unknown) | undefined
+}
+
+/** Other libraries, such as passlib, write the same format without NFC. So the password is also tried as it was typed. */
+async function fitsScrypt(password: string, { cost, salt, key }: ScryptHash): Promise<boolean> {
+  for (const form of new Set([normalize(password), password])) {
+    if (timingSafeEqual(await derive(form, salt, key.length, cost), key)) return true
+  }
+  return false
+}
+
+async function fitsLegacy(check: () => unknown): Promise<boolean> {
+  try {
+    return (await inTurn(async () => within(LEGACY_TIMEOUT, 'legacy', check()))) === true
+  } catch (cause) {
+    throw unavailable(cause)
+  }
+}
+
+async function replaceHash(password: string, rehash: (next: string) => unknown): Promise<void> {
+  try {
+    await within(REHASH_WAIT, 'rehash', rehash(await hashPassword(password)))
+  } catch {
+    // A database's error may quote the hash, so it is left out.
+    process.emitWarning(
+      "verifyPassword's rehash failed or was slow. If the old hash is still there, the next login tries again",
+    )
+  }
+}
+
 /**
  * Says whether the password fits the hash. With no hash (no such user) it takes as long, and gives `false`.
  * Under a flood of calls it rejects with a 503.
  *
  * @example
- * const valid = await verifyPassword(password, users.get(username)?.passwordHash)
+ * const valid = await verifyPassword(password, user?.hash, {
+ *   legacy: (password, hash) => bcrypt.compare(password, hash),
+ *   rehash: next => db.replaceHash(user.id, user.hash, next),
+ * })
  */
-export async function verifyPassword(password: string, hash: string | null | undefined): Promise<boolean> {
-  const [, ln, r, p, salt, key] = PHC.exec(hash ?? NOBODY) ?? []
-  const cost = { ln: Number(ln), r: Number(r), p: Number(p) }
-  if (salt === undefined || key === undefined || 128 * 2 ** cost.ln * cost.r * cost.p > MOST_WORK) {
-    throw new errors.InvalidPasswordHash()
-  }
+export async function verifyPassword(
+  password: string,
+  hash: string | null | undefined,
+  options?: VerifyPasswordOptions,
+): Promise<boolean> {
+  const read = new Options('verifyPassword', options ?? {}, ['legacy', 'rehash'])
+  const [legacy, rehash] = [read.callback('legacy'), read.callback('rehash')]
+  const isNobody = hash === undefined || hash === null
+  const ours = isNobody ? NOBODY : parse(hash)
+  if (ours === undefined && legacy === undefined) throw new errors.InvalidPasswordHash()
   // A request's body can hold anything.
   if (typeof password !== 'string') return false
   refuseIfFull()
-  const expected = Buffer.from(key, 'base64')
-  const actual = await derive(normalize(password), Buffer.from(salt, 'base64'), expected.length, cost)
-  return timingSafeEqual(actual, expected) && typeof hash === 'string'
+  if (ours !== undefined && workOf(ours.cost) >= workOf(COST)) return (await fitsScrypt(password, ours)) && !isNobody
+
+  // An old hash may be quick to check, and a quick refusal would show that the user exists. So a refusal also waits for
+  // the work of an unknown user. A legacy check can be slow too, so there the two run side by side.
+  const checking = ours ? fitsScrypt(password, ours) : fitsLegacy(() => legacy?.(password, hash ?? ''))
+  const [fits] = await Promise.all([checking, ours ? undefined : fitsScrypt(password, NOBODY)])
+  if (!fits && ours) await fitsScrypt(password, NOBODY)
+  if (fits && rehash) await replaceHash(password, rehash)
+  return fits
 }

@@ -1,10 +1,20 @@
 import type { FastifyBaseLogger } from 'fastify'
 
-/** Makes a function that logs each warning only the first time. They are about the app's code, so once is enough. */
-export function onceLogger(log: FastifyBaseLogger): (warning: string) => void {
-  const logged = new Set<string>()
+export type Warn = (warning: string) => void
+
+/** Fastify's stand-in for a logger that is off has no level. */
+export const isLogging = (log: FastifyBaseLogger): boolean => 'level' in log
+
+/**
+ * Makes a function that gives each warning only the first time. They are about the app's code, so once is enough. With
+ * the logger off, they are process warnings.
+ */
+export function onceLogger(log: FastifyBaseLogger): Warn {
+  const given = new Set<string>()
   return warning => {
-    if (!logged.has(warning)) log.warn(warning)
-    logged.add(warning)
+    if (given.has(warning)) return
+    given.add(warning)
+    if (isLogging(log)) log.warn(warning)
+    else process.emitWarning(`fastify-auth-suite: ${warning}`)
   }
 }

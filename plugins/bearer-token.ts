@@ -3,8 +3,9 @@ import { realmOf } from '../lib/http/auth-headers.js'
 import { HTTP_NAME } from '../lib/http/headers.js'
 import { Options } from '../lib/options.js'
 import { bearerMechanism, fromHeader } from '../lib/token/bearer.js'
-import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
+import { tokenAuthenticator, TOKEN_OPTIONS } from '../lib/token/authenticate.js'
 import type { BearerTokenOptions } from '../types/token.js'
+import { explainJwtHabits } from './habits.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
 /**
@@ -14,7 +15,16 @@ import { addMechanism, definePlugin } from './mechanism.js'
  * await app.register(bearerToken, { jwks: true, issuer: 'https://id.example.com/', audience: 'my-api' })
  */
 export const bearerToken: FastifyPluginAsync<BearerTokenOptions> = definePlugin('bearerToken', (app, given) => {
-  const options = new Options('bearerToken', given, ['header', 'realm', ...VERIFY_OPTIONS])
+  const options = new Options('bearerToken', given, ['header', 'realm', ...TOKEN_OPTIONS])
   const header = options.text('header', HTTP_NAME, "a header's name")?.toLowerCase() ?? 'authorization'
-  addMechanism(app, bearerMechanism(fromHeader(header), tokenAuthenticator(options, app.log), realmOf(options, 'api')))
+  const definition =
+    header === 'authorization'
+      ? { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' }
+      : { type: 'apiKey', in: 'header', name: header }
+  const authenticate = tokenAuthenticator(options, app, `header ${header}`)
+  addMechanism(
+    app,
+    bearerMechanism(fromHeader(header), authenticate, realmOf(options, 'api'), { name: 'bearerToken', definition }),
+  )
+  explainJwtHabits(app)
 })

@@ -3,11 +3,13 @@ import { COOKIE_ATTRIBUTES, COOKIE_NAME, cookieAttributes, CookieWriter } from '
 import { crossSiteCheck } from '../lib/http/cross-site.js'
 import { HTTP_NAME } from '../lib/http/headers.js'
 import { Options } from '../lib/options.js'
-import { lineage } from '../lib/precedence.js'
+import { lineage } from '../lib/placement.js'
 import { chooseCookie, TokenCookie } from '../lib/token/cookie.js'
-import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
+import { tokenAuthenticator, TOKEN_OPTIONS } from '../lib/token/authenticate.js'
+import { onceLogger } from '../lib/warn-once.js'
 import type { CookieTokenOptions } from '../types/token.js'
 import { cookieSerializer } from './cookie-serializer.js'
+import { explainJwtHabits } from './habits.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
 const byScope = new WeakMap<object, TokenCookie[]>()
@@ -35,13 +37,14 @@ function decorate(app: FastifyInstance, cookie: TokenCookie): void {
  * await app.register(cookieToken, { cookieName: '__Host-token', secret })
  */
 export const cookieToken: FastifyPluginAsync<CookieTokenOptions> = definePlugin('cookieToken', async (app, given) => {
-  const options = new Options('cookieToken', given, ['cookieName', 'cookie', 'csrf', ...VERIFY_OPTIONS])
+  const options = new Options('cookieToken', given, ['cookieName', 'cookie', 'csrf', ...TOKEN_OPTIONS])
   const name =
     options.text('cookieName', HTTP_NAME, COOKIE_NAME) ?? options.fail('cookieName', "is required: pass '__Host-token'")
   const attributes = cookieAttributes(options.nested('cookie', given.cookie ?? {}, COOKIE_ATTRIBUTES), name)
-  const writer = new CookieWriter(name, attributes, await cookieSerializer(app))
-  const cookie = new TokenCookie(writer, tokenAuthenticator(options, app.log), options.clock('now'))
+  const writer = new CookieWriter(name, attributes, await cookieSerializer(app), onceLogger(app.log))
+  const cookie = new TokenCookie(writer, tokenAuthenticator(options, app, `cookie ${name}`), options.clock('now'))
   decorate(app, cookie)
+  explainJwtHabits(app)
   addMechanism(app, cookie, crossSiteCheck(options))
   app.addHook('onSend', (_request, reply, payload, done) => {
     cookie.finish(reply, payload)

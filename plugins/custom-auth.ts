@@ -21,6 +21,7 @@ export const customAuth: FastifyPluginAsync<CustomAuthOptions> = definePlugin('c
   const timeout = options.timeout('timeout', '5s')
   const mechanism: Mechanism = {
     kind: 'custom',
+    schemes: [{ name: 'customAuth' }],
     challenge: options.text('challenge', PRINTABLE, `one line of ASCII, such as 'ApiKey realm="api"'`),
     authenticate: (request, _reply, state) =>
       after(

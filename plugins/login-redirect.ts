@@ -1,5 +1,5 @@
 import type { FastifyPluginAsync } from 'fastify'
-import { kLoginPage } from '../lib/guards/enforce.js'
+import { kLoginPage, redirectThrownRefusal } from '../lib/guards/refusal.js'
 import { Options } from '../lib/options.js'
 import type { LoginRedirectOptions } from '../types/guard.js'
 import { definePlugin } from './mechanism.js'
@@ -16,4 +16,5 @@ export const loginRedirect: FastifyPluginAsync<LoginRedirectOptions> = definePlu
   const to = options.text('to', /^(\/(?!\/)|https?:\/\/)[!"$-~]*$/, what) as string | undefined
   if (Object.hasOwn(app, kLoginPage)) options.fail('to', 'is already set in this scope. Use a child scope for another')
   app.decorate(kLoginPage, to ?? options.fail('to', `is required: pass ${what}`))
+  app.addHook('onSend', redirectThrownRefusal)
 })

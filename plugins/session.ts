@@ -1,11 +1,12 @@
 import type { FastifyPluginAsync } from 'fastify'
 import { errors } from '../lib/errors.js'
-import { attachAfterRefusal, saveOnSend, sessionMechanism } from '../lib/session/hooks.js'
+import { controlsOf, saveOnSend, sessionCrossSiteCheck, sessionMechanism } from '../lib/session/hooks.js'
 import { registerSession } from '../lib/session/registry.js'
 import { sessionSettings } from '../lib/session/settings.js'
 import { startSweeping, userSessions } from '../lib/session/user-sessions.js'
-import type { SessionOptions } from '../types/session.js'
+import type { Session, SessionOptions } from '../types/session.js'
 import { cookieSerializer } from './cookie-serializer.js'
+import { explainSessionHabits } from './habits.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
 /**
@@ -20,14 +21,19 @@ export const session: FastifyPluginAsync<SessionOptions> = definePlugin('session
   registerSession(app, settings)
   await settings.store.backend.prepare?.(settings.warnOnce)
 
-  app.decorateRequest('session')
-  app.decorate('sessions', userSessions(settings, app.log))
-  addMechanism(app, sessionMechanism(settings), settings.isCrossSite)
-  app.addHook('onSend', saveOnSend)
-  app.addHook('onError', (request, reply, _error, done) => {
-    attachAfterRefusal(settings, request, reply)
-    done()
+  app.decorateRequest('session', {
+    // It is undefined ahead of the session's hook, which the type leaves out.
+    getter() {
+      return controlsOf(settings, this) as Session
+    },
+    setter() {
+      throw new errors.InvalidUse('request.session cannot be assigned. To log out, await request.session.destroy()')
+    },
   })
+  explainSessionHabits(app)
+  app.decorate('sessions', userSessions(settings, app.log))
+  addMechanism(app, sessionMechanism(settings), sessionCrossSiteCheck(settings))
+  app.addHook('onSend', saveOnSend)
   app.addHook('onClose', startSweeping(app.sessions, app.log))
   // This catches a misspelt value. If `onRoute` misses the route, the value counts as the default.
   app.addHook('onRoute', ({ url, config }) => {

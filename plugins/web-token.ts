@@ -2,8 +2,9 @@ import type { FastifyPluginAsync } from 'fastify'
 import { realmOf } from '../lib/http/auth-headers.js'
 import { Options } from '../lib/options.js'
 import { bearerMechanism, fromGetter } from '../lib/token/bearer.js'
-import { tokenAuthenticator, VERIFY_OPTIONS } from '../lib/token/verify.js'
+import { tokenAuthenticator, TOKEN_OPTIONS } from '../lib/token/authenticate.js'
 import type { WebTokenOptions } from '../types/token.js'
+import { explainJwtHabits } from './habits.js'
 import { addMechanism, definePlugin } from './mechanism.js'
 
 /**
@@ -14,7 +15,10 @@ import { addMechanism, definePlugin } from './mechanism.js'
  * await app.register(webToken, { secret, getToken: request => request.headers['sec-websocket-protocol'] })
  */
 export const webToken: FastifyPluginAsync<WebTokenOptions> = definePlugin('webToken', (app, given) => {
-  const options = new Options('webToken', given, ['getToken', 'realm', ...VERIFY_OPTIONS])
+  const options = new Options('webToken', given, ['getToken', 'realm', ...TOKEN_OPTIONS])
   const find = fromGetter(options.requiredCallback('getToken', 'request => token'), options.timeout('timeout', '5s'))
-  addMechanism(app, bearerMechanism(find, tokenAuthenticator(options, app.log), realmOf(options, 'api')))
+  // Two getters may read different places. So one that takes any issuer must not leave tokens to another.
+  const authenticate = tokenAuthenticator(options, app, given.issuer === undefined ? undefined : 'getToken')
+  addMechanism(app, bearerMechanism(find, authenticate, realmOf(options, 'api'), { name: 'webToken' }))
+  explainJwtHabits(app)
 })

@@ -35,15 +35,30 @@ export interface RequestOn<Route> {
   url: string
 }
 
-type AuthOf<Route> = 'Auth' extends keyof Route ? Exclude<Route['Auth' & keyof Route], undefined> : Auth | null
+declare const proof: unique symbol
+
+/** The mark that `protect` puts on the type of a scope's raw requests. */
+export interface Proved<Narrowed> {
+  readonly [proof]?: Narrowed
+}
+
+// Keep each type parameter on the left of `extends`. On the right, as in `'Auth' extends keyof Route`, TypeScript 5.9
+// takes FastifyRequest for invariant, and handlers that never mention auth stop compiling.
+export type ProvedByScope<Raw> = Raw extends Proved<infer Narrowed> ? Narrowed : unknown
+type ProvedByRoute<Route> = Route extends { Auth?: infer Narrowed } ? Narrowed : unknown
+type ProvedOrAnyAuth<Both> = Both extends object ? Both : Auth | null
 
 declare module 'fastify' {
-  interface FastifyRequest<RouteGeneric> {
+  // eslint-disable-next-line @typescript-eslint/no-unused-vars -- the list must start as Fastify's does
+  interface FastifyRequest<RouteGeneric, RawServer, RawRequest> {
     /** Who is asking: `Auth | null` on an open route, and the guard's type behind a guard. */
-    readonly auth: AuthOf<RouteGeneric>
+    readonly auth: ProvedOrAnyAuth<ProvedByRoute<RouteGeneric> & ProvedByScope<RawRequest>>
     readonly [route]?: RouteGeneric
   }
 }
+
+/** The `reason` of a 401 error: there were no credentials that suit the guard, or why those that came were refused. */
+export type UnauthorizedReason = 'missing' | 'invalid' | 'expired' | 'revoked'
 
 /** Options of `customAuth`. */
 export interface CustomAuthOptions {

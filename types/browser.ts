@@ -1,3 +1,5 @@
+import type { Awaitable } from './time.js'
+
 /** Attributes of a cookie. It is always `HttpOnly`. */
 export interface CookieAttributes {
   /** Default `'/'`. */
@@ -12,8 +14,11 @@ export interface CookieAttributes {
   partitioned?: boolean | undefined
 }
 
-/** The cross-site check, on by default. `trustedOrigins` admits front ends such as `'https://app.example.com'`. */
-export type CsrfOption = boolean | { trustedOrigins: readonly string[] }
+/**
+ * The cross-site check, on by default. `trustedOrigins` admits front ends such as `'https://app.example.com'`: those
+ * in the list, or those for which the function gives `true`.
+ */
+export type CsrfOption = boolean | { trustedOrigins: readonly string[] | ((origin: string) => Awaitable<boolean>) }
 
 declare module 'fastify' {
   interface FastifyContextConfig {

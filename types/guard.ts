@@ -14,8 +14,9 @@ import type {
   RouteGenericInterface,
   RouteHandlerMethod,
 } from 'fastify'
-import type { RequestOn } from './auth.js'
-import type { Awaitable } from './time.js'
+import type { Proved, RequestOn } from './auth.js'
+import type { ProtectedScope } from './scope.js'
+import type { Awaitable, Duration } from './time.js'
 
 interface Guarded<Narrowed> extends RouteGenericInterface {
   Auth?: Narrowed
@@ -34,6 +35,8 @@ export type Inferring<Handler extends (...args: never[]) => unknown> = Handler &
  * Use it as `preHandler` or `onRequest`, on a route or through `addHook`.
  */
 export interface Guard<Narrowed> {
+  /** A guard cannot be awaited. This signature never fits, and is here so that the compiler's error names the fix. */
+  (request: 'In a hook of your own, call guard.require(request)', reply: unknown): void
   (request: RequestOn<Guarded<Narrowed>>, reply: unknown, done: (error?: Error) => void): void
 
   /** Narrows further. Failing it gives 401: other credentials might do. */
@@ -53,6 +56,43 @@ export interface Guard<Narrowed> {
   permit<Route extends RouteGenericInterface = RouteGenericInterface>(
     predicate: (auth: Narrowed, request: FastifyRequest<Route>) => Awaitable<boolean>,
   ): Guard<Narrowed>
+
+  /**
+   * Also asks that the user proved who they are this recently: by a session's `login()` or `confirm()`, a token's
+   * `auth_time`, or Basic credentials on this request. Failing it gives 401 `AUTH_LOGIN_TOO_OLD`.
+   */
+  recent(within: Duration): Guard<Narrowed>
+
+  /** The same guard, under a name for `routeAccess()` and the log. */
+  named(name: string): Guard<Narrowed>
+
+  /**
+   * Gives the narrowed `request.auth`, or throws the guard's refusal. It is synchronous, so an async predicate must
+   * already have run for this request.
+   *
+   * @example
+   * const { username } = loggedIn.require(request)
+   */
+  require(request: { readonly auth: unknown; url: string }): Narrowed
+
+  /**
+   * Guards every route of the scope and its children, whenever they are declared. Gives the same scope, typed so that
+   * its handlers see the narrowed `request.auth`.
+   *
+   * @example
+   * const members = loggedIn.protect(scope)
+   * members.get<{ Params: { id: string } }>('/notes/:id', request => request.auth.username)
+   */
+  protect<
+    Server extends RawServerBase,
+    Request extends RawRequestDefaultExpression<Server>,
+    Reply extends RawReplyDefaultExpression<Server>,
+    Logger extends FastifyBaseLogger,
+    Provider extends FastifyTypeProvider,
+    Earlier = unknown,
+  >(
+    scope: FastifyInstance<Server, Request, Reply, Logger, Provider> & Proved<Earlier>,
+  ): NoInfer<ProtectedScope<Earlier & Narrowed, Server, Request, Reply, Logger, Provider>>
 
   /**
    * Makes a route handler that checks first. It narrows where a hook cannot, such as under an explicit route generic.
@@ -78,6 +118,43 @@ export interface Guard<Narrowed> {
       ) => ReturnType<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
     >,
   ): Inferring<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
+  /** For a controller that names its route's types in an `AuthRequest`. */
+  handle<Route extends RouteGenericInterface, Result>(
+    controller: (
+      this: FastifyInstance,
+      request: FastifyRequest<Route> & { readonly auth: Narrowed },
+      reply: FastifyReply<NoInfer<Route>>,
+    ) => Result,
+  ): Inferring<(request: FastifyRequest<Route>, reply: FastifyReply<Route>) => Result>
+}
+
+/**
+ * The request of a controller that needs a guard. Such a controller compiles only behind that guard, or a stronger one.
+ *
+ * @example
+ * async function show(request: AuthRequest<typeof loggedIn, { Params: { id: string } }>, reply: FastifyReply) {}
+ */
+export type AuthRequest<
+  Needed extends { require(request: never): unknown },
+  Route extends RouteGenericInterface = RouteGenericInterface,
+> = FastifyRequest<Route> & { readonly auth: ReturnType<Needed['require']> }
+
+/** Options of `denyByDefault`. */
+export interface DenyByDefaultOptions {
+  /** The guard for each route that has none and is not marked public. Without it, such a route stops the boot. */
+  fallback?: { require(request: never): unknown } | undefined
+  /** Other plugins' public routes, as they are declared. `'/docs/*'` stands for `/docs` and every route below it. */
+  public?: readonly string[] | undefined
+}
+
+/** Who may reach one route. */
+export interface RouteAccess {
+  method: string
+  url: string
+  /** The names of the guards that a request must pass. */
+  guards: string[]
+  /** It has no guard, and is marked public. */
+  public: boolean
 }
 
 /** Options of `loginRedirect`. */
@@ -86,9 +163,19 @@ export interface LoginRedirectOptions {
   to: string
 }
 
+interface GuardRouteConfig {
+  /** `true` tells `denyByDefault` that this route needs no guard. It never cancels one. */
+  public?: boolean
+  /** `true` lets a guarded route's own `Cache-Control` stand, so that a CDN may serve the response to anyone. */
+  sharedCache?: boolean
+}
+
 declare module 'fastify' {
-  interface FastifyContextConfig {
-    /** `true` lets a guarded route's own `Cache-Control` stand, so that a CDN may serve the response to anyone. */
-    sharedCache?: boolean
+  // Inherited, so that an app that already declares `public` there, required or not, still compiles.
+  // eslint-disable-next-line @typescript-eslint/no-empty-object-type
+  interface FastifyContextConfig extends GuardRouteConfig {}
+  interface FastifyInstance {
+    /** Lists who may reach each route, sorted by URL and method, in a scope that has `denyByDefault`. */
+    routeAccess(): RouteAccess[]
   }
 }

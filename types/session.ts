@@ -1,10 +1,17 @@
-import type { DeclaredSession, SessionData } from './auth.js'
+import type { FastifyRequest } from 'fastify'
+import type { DeclaredSession, NewAuth, SessionData } from './auth.js'
 import type { CookieAttributes, CsrfOption } from './browser.js'
 import type { SessionStore } from './store.js'
-import type { Clock, Duration } from './time.js'
+import type { Awaitable, Clock, Duration } from './time.js'
 
 /** Names a user. Ids compare as strings, so `7` and `'7'` are the same user. */
 export type UserId = string | number | bigint
+
+interface SessionCookieOptions extends CookieAttributes {
+  name?: string | undefined
+  /** `false` ends the cookie when the browser closes, unless `login()` got an `expiration`. Default `true`. */
+  persistent?: boolean | undefined
+}
 
 interface BaseSessionOptions {
   /**
@@ -14,12 +21,21 @@ interface BaseSessionOptions {
   identify: ((data: SessionData) => UserId | null | undefined) | false
   /** Makes a new visitor's object, afresh each time. Stored fields are laid over it. Default `() => ({})`. */
   create?: (() => DeclaredSession<object>) | undefined
+  /**
+   * Asked on each request of a logged-in session. What it gives is `request.auth`, and is never saved. Give `data` back
+   * to check only. `false` or nothing ends the session. A throw is a 503, and logs nobody out.
+   */
+  toAuth?: ((data: SessionData, request: FastifyRequest) => Awaitable<NewAuth | false | null | undefined>) | undefined
+  /** How long `toAuth` may take. Default `'5s'`. */
+  timeout?: Duration | undefined
+  /** A header, such as `'session-token'`, that carries sessions for clients with no cookies. See `login`. */
+  header?: string | undefined
   /** The idle limit. Default `'30m'`. */
   expiration?: Duration | undefined
   /** The absolute limit, since the last login. Default `'30d'`, or the session's expiration if that is longer. */
   maxLifetime?: Duration | undefined
   /** Default `Path=/; HttpOnly; Secure; SameSite=Lax`, under a random name. With `store`, `name` is required. */
-  cookie?: (CookieAttributes & { name?: string | undefined }) | undefined
+  cookie?: SessionCookieOptions | undefined
   /** Default `memoryStore()`. */
   store?: SessionStore | undefined
   /** How long one call to the store may take. Default `'2s'`. */
@@ -42,13 +58,23 @@ export interface Session {
   readonly data: SessionData
   /** The public id, as `app.sessions` lists it. It is no credential. */
   readonly id: string
+  /** Gives a field of `data`. */
+  get<Key extends keyof SessionData>(key: Key): SessionData[Key]
+  /** Sets a field of `data`. */
+  set<Key extends keyof SessionData>(key: Key, value: SessionData[Key]): void
   /**
    * Sets the fields and rotates the secret. An anonymous visitor's data stays; another user's does not.
+   * `via: 'header'` starts a session that travels in the plugin's `header`, and leaves any cookie's session alone.
    *
    * @example
    * await request.session.login({ username }, { expiration: '30d' }) // "remember me"
    */
-  login(fields: Partial<SessionData>, options?: { expiration?: Duration | undefined }): Promise<void>
+  login(
+    fields: Partial<SessionData>,
+    options?: { expiration?: Duration | undefined; via?: 'cookie' | 'header' | undefined },
+  ): Promise<void>
+  /** Call it after checking the password again. It rotates the secret, and `recent` counts from now. */
+  confirm(): Promise<void>
   /** Rotates the secret, so that copies of the cookie stop working. */
   regenerate(): Promise<void>
   /** Ends the session and clears the cookie. `data` becomes a fresh object; a write to that starts a new session. */
@@ -63,7 +89,7 @@ export interface Session {
   update<Result>(change: (data: SessionData) => Result): Promise<Result>
   /** Commits now, rather than when the reply is sent. For hijacked replies, streams and sockets. */
   save(): Promise<void>
-  /** Reads the store again, keeping unsaved changes. Gives `false` once the session has ended, or if none is stored. */
+  /** Reads the store again, keeping unsaved changes, and asks `toAuth`. Gives `false` once the session has ended, or if none is stored. */
   reload(): Promise<boolean>
 }
 
@@ -93,14 +119,19 @@ export interface Sessions {
   clearExpired(): Promise<void>
 }
 
+// Inside `declare module 'fastify'`, a name means Fastify's own first. Apps that used @fastify/session have merged a
+// `Session` into Fastify, so ours needs another name there.
+type AuthSuiteSession = Session
+type AuthSuiteSessions = Sessions
+
 declare module 'fastify' {
   interface FastifyRequest {
     /** The session's controls, in a scope that has the `session` plugin. */
-    readonly session: Session
+    readonly session: AuthSuiteSession
   }
   interface FastifyInstance {
     /** Lists and ends users' sessions, in a scope that has the `session` plugin. */
-    readonly sessions: Sessions
+    readonly sessions: AuthSuiteSessions
   }
   interface FastifyContextConfig {
     /** `false` skips the store on this route. `'passive'` does not extend the session, for polling. */

@@ -24,7 +24,7 @@ export interface SessionRecord {
   readonly retiredHashes: string
   /** When a secret was last replaced, or 0. */
   readonly retiredAt: number
-  /** When the user last changed or logged in, or else when the session was created. */
+  /** When the user last changed, logged in or confirmed, or else when the session was created. */
   readonly startedAt: number
   /** When this version was written. */
   readonly updatedAt: number

@@ -23,13 +23,14 @@ export interface Claims {
   [claim: string]: unknown
 }
 
-export type Algorithm = `${'HS' | 'RS' | 'PS' | 'ES'}${256 | 384 | 512}` | 'EdDSA'
+export type Algorithm = `${'HS' | 'RS' | 'PS' | 'ES'}${256 | 384 | 512}` | 'EdDSA' | 'Ed25519'
 
 /** Text, bytes, a `KeyObject` or a JWK. */
 export type KeyInput =
   string | Uint8Array | KeyObject | { kty?: string | undefined } | { kty: string; [member: string]: unknown }
 
-export interface VerifyOptions {
+/** Options of `tokenVerifier`. The token plugins take them too. */
+export interface TokenVerifierOptions {
   /** The HMAC secret, of 32 bytes or more. A list means rotation. */
   secret?: KeyInput | readonly KeyInput[] | undefined
   /** A PEM key or certificate, a JWK or a `KeyObject`. A list means rotation. It wins over `secret`. */
@@ -38,24 +39,31 @@ export interface VerifyOptions {
   jwks?: string | URL | true | undefined
   /** Default HS256 for a secret, RS256 for an RSA key, and else the key's own. */
   algorithms?: readonly Algorithm[] | undefined
-  /** `iss` must be this, or one of these. */
-  issuer?: string | readonly string[] | undefined
+  /** `iss` must be this, one of these, or one for which the function gives `true`. */
+  issuer?: string | readonly string[] | ((issuer: string) => Awaitable<boolean>) | undefined
   /** `aud` must name this, or one of these. With `jwks`, pass `false` to take tokens for any audience. */
   audience?: string | readonly string[] | false | undefined
+  /** The header's `typ` must be this. `'at+jwt'` takes only the access tokens of RFC 9068, and keeps ID tokens out. */
+  type?: string | undefined
   /** Claims that must be present, such as `['sub', 'exp']`. */
   requiredClaims?: readonly string[] | undefined
   /** Leeway on `exp` and `nbf`. Default none. */
   clockTolerance?: Duration | undefined
-  /** Makes your own auth object in place of a `WebToken`. `false` or `null` refuses the token. */
-  toAuth?: ((claims: Claims, request: FastifyRequest) => Awaitable<NewAuth | false | null | undefined>) | undefined
   /** Asked on every request, cached token or not. */
   isRevoked?: ((claims: Claims) => Awaitable<boolean>) | undefined
   /** Lets a secret be shorter than 32 bytes. */
   allowWeakSecret?: boolean | undefined
+  /** Lets the key set's URL be plain HTTP, for a provider inside your own network. */
+  allowInsecureJwks?: boolean | undefined
   /** How long each callback, and a fetch of the keys, may take. Default `'5s'`. */
   timeout?: Duration | undefined
   /** Replaces the clock, for tests. */
   now?: Clock | undefined
+}
+
+export interface VerifyOptions extends TokenVerifierOptions {
+  /** Makes your own auth object in place of a `WebToken`. `false` or `null` refuses the token. */
+  toAuth?: ((claims: Claims, request: FastifyRequest) => Awaitable<NewAuth | false | null | undefined>) | undefined
 }
 
 /** Options of `webToken`. */
@@ -88,8 +96,8 @@ export interface CookieTokenOptions extends VerifyOptions {
 export interface TokenSignerOptions {
   /** The HMAC secret, of 32 bytes or more. */
   secret?: KeyInput | undefined
-  /** A PEM key, a JWK or a `KeyObject`. It wins over `secret`. */
-  privateKey?: KeyInput | undefined
+  /** A PEM key, a JWK, a `KeyObject`, or an encrypted key with its passphrase. It wins over `secret`. */
+  privateKey?: KeyInput | { key: string | Uint8Array; passphrase: string | Uint8Array } | undefined
   /** Default HS256 for a secret, RS256 for an RSA key, and else the key's own. */
   algorithm?: Algorithm | undefined
   /** Sets `exp`. Default `'15m'`. */
@@ -98,12 +106,24 @@ export interface TokenSignerOptions {
   issuer?: string | undefined
   /** Sets `aud`. */
   audience?: string | readonly string[] | undefined
+  /** Sets the header's `typ`. Default `'JWT'`. */
+  type?: string | undefined
   /** Names the key in the token's header. */
   kid?: string | undefined
   /** Lets a secret be shorter than 32 bytes. */
   allowWeakSecret?: boolean | undefined
   /** Replaces the clock, for tests. */
   now?: Clock | undefined
+}
+
+/** What may differ for one token. */
+export type SignOptions = Pick<TokenSignerOptions, 'expiresIn' | 'audience'>
+
+/** What `tokenSigner` gives. It also honours an `exp`, `aud` or `iss` in the claims, unless they have an `iat`. */
+export interface SignToken {
+  (claims: Claims, options: SignOptions | undefined): string
+  // eslint-disable-next-line @typescript-eslint/unified-signatures -- on its own, it fits `list.map(sign)`
+  (claims: Claims): string
 }
 
 declare module 'fastify' {

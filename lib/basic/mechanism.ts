@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import type { BasicAuthOptions } from '../../types/basic.js'
 import type { Awaitable } from '../../types/time.js'
-import { authObject, type AuthState, type Mechanism, type SessionView } from '../auth-state.js'
+import { authObject, type AuthState, type Mechanism, PROVED_NOW, type SessionView } from '../auth-state.js'
 import { after, within } from '../awaitable.js'
 import { formatChallenge, realmOf, schemeReader } from '../http/auth-headers.js'
 import type { Options } from '../options.js'
@@ -25,9 +25,9 @@ function passwordCheckOf(options: Options<BasicAuthOptions>, timeout: number): C
   return rememberSuccesses(authenticate as (username: string, password: string) => unknown, life, timeout, now)
 }
 
-/** The session, if its data is what `request.auth` holds. */
+/** Gives the session, if `request.auth` is the session's. */
 function sessionInCharge({ session, auth }: AuthState): SessionView | undefined {
-  return session?.data === auth ? session : undefined
+  return session?.auth === auth ? session : undefined
 }
 
 export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
@@ -40,17 +40,22 @@ export function basicMechanism(options: Options<BasicAuthOptions>): Mechanism {
     const session = sessionInCharge(state)
     if (session?.user === null) return state.mask(field, username)
     // A session of the same name stays as it is. Anyone else's is set aside, so that it lends this user no rights.
-    if (session !== undefined && Reflect.get(session.data, field) === username) return state.accept(session.data)
-    return after(within(timeout, 'create', create(username, request)), auth => state.accept(authObject('create', auth)))
+    if (session !== undefined && Reflect.get(session.data, field) === username)
+      return state.accept(session.auth, PROVED_NOW)
+    return after(within(timeout, 'create', create(username, request)), auth =>
+      state.accept(authObject('create', auth), PROVED_NOW),
+    )
   }
 
   function refuse(state: AuthState): void {
-    if (sessionInCharge(state) === undefined) state.reject(mechanism)
-    else state.mask(field, undefined)
+    // A mask hides the name in the session's data, and could not hide a user that `toAuth` has loaded.
+    if (state.auth === state.session?.data) state.mask(field, undefined)
+    else state.reject(mechanism)
   }
 
   const mechanism: Mechanism = {
     kind: 'basic',
+    schemes: [{ name: 'basicAuth', definition: { type: 'http', scheme: 'basic' } }],
     challenge: formatChallenge('Basic', { realm: realmOf(options, 'Login Required'), charset: 'UTF-8' }),
     authenticate(request, _reply, state) {
       // A cross-site request gets this far only with a Bearer header, which reads as absent here.

@@ -2,84 +2,128 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { AuthState } from '../auth-state.js'
 import { isPromise } from '../awaitable.js'
 import { asError, errors } from '../errors.js'
-import { addChallenge } from '../http/auth-headers.js'
 import { sealGuarded } from '../http/cache-policy.js'
-import { loginLocation } from '../http/navigation.js'
-import { type Check, firstToPass, type Refusal, UNAUTHORIZED } from './check.js'
+import { type Check, firstToPass, type Refusal, type Reuse, UNAUTHORIZED } from './check.js'
 import { sparePreflight } from './preflight.js'
+import { refusalToThrow, refuse } from './refusal.js'
+import { anyRule, hookRules, type Rule } from './rule.js'
 
-export const kLoginPage = Symbol('fastify-auth-suite.loginPage')
-
-export type Hook = (request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void) => void
+type HookDone = (error?: Error) => void
+export type Hook = (request: FastifyRequest, reply: FastifyReply, done: HookDone) => void
 export type Handler = (this: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
 
-function enter(request: FastifyRequest, reply: FastifyReply): AuthState {
+function enter(request: FastifyRequest): AuthState {
   const state = AuthState.of(request)
   if (state === undefined) throw new errors.NoMechanism()
-  if (!state.isGuarded) sealGuarded(reply)
+  if (!state.isGuarded) sealGuarded(state.reply)
   state.isGuarded = true
   return state
 }
 
-/** Gives the error to raise, or nothing once it has redirected to the login page. */
-function refuse(request: FastifyRequest, reply: FastifyReply, state: AuthState, refusal: Refusal): Error | undefined {
-  // Status and challenge go on the reply, since an app's error handler may ignore the error's own.
-  if (state.unavailable !== undefined) {
-    reply.code(503)
-    return state.unavailable
-  }
-  const loginPage = Reflect.get(request.server, kLoginPage) as string | undefined
-  const location = refusal.status === 401 && loginPage !== undefined ? loginLocation(loginPage, request) : undefined
-  if (location !== undefined) return void reply.redirect(location, 303)
-  if (refusal.challenge !== undefined) addChallenge(reply, refusal.challenge)
-  reply.code(refusal.status)
-  return refusal.error()
+const calledByHand = (): Error =>
+  new errors.InvalidUse(
+    'A guard is a hook: pass it as { preHandler: g }. In a hook or handler of your own, call g.require(request)',
+  )
+
+/** Says whether a callback is one such as `() => {}`, which cannot see an error. Its caller would go on to the handler. */
+function ignoresErrors(done: HookDone): boolean {
+  return done.length === 0 && !/\.\.\.|arguments|\[native code\]/.test(done.toString())
+}
+
+/** Drops a verdict that nobody will wait for. Its rejection would otherwise end the process. */
+function abandon(verdict: ReturnType<Check>): void {
+  if (isPromise(verdict)) verdict.then(undefined, () => undefined)
 }
 
 /**
- * Makes the hook for a check. It refuses with `done(error)` and never by sending a reply, since Fastify can run the
- * handler while a sent reply waits in `onSend`.
+ * Makes the hook for a rule, or for one of its checks. It raises an error with `done(error)` and never sends one itself,
+ * since Fastify can run the handler while a sent reply waits in `onSend`.
  */
-export function asHook(check: Check): Hook {
+export function asHook(rule: Rule, check = rule.check, reuse: Reuse = 'none'): Hook {
   return function guard(request, reply, done) {
-    if (typeof done !== 'function') {
-      throw new errors.InvalidUse('A guard is a hook: pass it as { preHandler: g }, or use g.handle(handler)')
-    }
+    if (typeof done !== 'function') throw calledByHand()
     let state: AuthState
+    let verdict: ReturnType<Check>
+    try {
+      state = enter(request)
+      verdict = state.auth ? check(state.auth, request, reuse) : UNAUTHORIZED
+    } catch (thrown) {
+      if (ignoresErrors(done)) throw calledByHand()
+      return done(asError(thrown))
+    }
+    if (verdict === undefined) return done()
+    if (ignoresErrors(done)) {
+      abandon(verdict)
+      throw calledByHand()
+    }
+
     const conclude = (refusal: Refusal | undefined): void => {
       if (refusal === undefined) return done()
       if (sparePreflight(request, reply, state, done)) return
-      const error = refuse(request, reply, state, refusal)
+      const error = refuse(request, state, rule, refusal)
       if (error !== undefined) done(error)
     }
-    const abort = (thrown: unknown): void => done(asError(thrown))
-
-    let verdict: ReturnType<Check>
-    try {
-      state = enter(request, reply)
-      verdict = state.auth ? check(state.auth, request) : UNAUTHORIZED
-    } catch (thrown) {
-      return abort(thrown)
-    }
-    if (isPromise(verdict)) Promise.resolve(verdict).then(conclude).catch(abort)
-    else conclude(verdict)
+    if (!isPromise(verdict)) return conclude(verdict)
+    Promise.resolve(verdict)
+      .then(conclude)
+      .catch((thrown: unknown) => done(asError(thrown)))
   }
 }
 
-/** Runs the handler of the first check that passes. One handler more than there are checks is the fallback. */
-export function asHandler(checks: readonly Check[], handlers: readonly Handler[]): Handler {
+/** The part of a Fastify instance that {@link protectScope} needs. */
+export interface HookScope {
+  addHook(
+    name: 'preParsing',
+    hook: (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: HookDone) => void,
+  ): unknown
+  addHook(name: 'preHandler', hook: Hook): unknown
+}
+
+/**
+ * Enforces a rule on a scope's requests: on all, or on those that `applies` picks. Its early part runs in `preParsing`,
+ * which comes after every `onRequest` hook and before the body is read. If there is more, that runs in `preHandler`.
+ */
+export function protectScope(scope: HookScope, rule: Rule, applies?: (request: FastifyRequest) => boolean): void {
+  const [early, late] = [asHook(rule, rule.early), asHook(rule, rule.check, 'identity')]
+  const beforeBody = (request: FastifyRequest, reply: FastifyReply, _payload: unknown, done: HookDone): void =>
+    applies?.(request) === false ? done() : early(request, reply, done)
+  if (applies === undefined) hookRules.set(beforeBody, rule)
+  scope.addHook('preParsing', beforeBody)
+  if (rule.early === rule.check) return
+  scope.addHook('preHandler', (request, reply, done) =>
+    applies?.(request) === false ? done() : late(request, reply, done),
+  )
+}
+
+/** Gives `request.auth` if the rule accepts it, and otherwise throws. */
+export function requireRule(rule: Rule, request: FastifyRequest): object | null {
+  if (typeof request?.raw !== 'object') throw new errors.InvalidUse("require() takes Fastify's request")
+  const state = enter(request)
+  const verdict = state.auth ? rule.check(state.auth, request, 'all') : UNAUTHORIZED
+  if (verdict === undefined) return state.auth
+  if (!isPromise(verdict)) throw refusalToThrow(request, state, rule, verdict)
+  abandon(verdict)
+  throw new errors.InvalidUse(
+    'require() cannot wait for an async predicate. Run this guard first, as a hook or through protect()',
+  )
+}
+
+/** Runs the handler of the first rule that passes. One handler more than there are rules is the fallback. */
+export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]): Handler {
+  const checks = rules.map(rule => rule.check)
+  const whole = anyRule(rules)
   return function guarded(request, reply) {
-    const state = enter(request, reply)
+    const state = enter(request)
     const run = (choice: number | Refusal): unknown => {
       const passed = typeof choice === 'number'
       const handler = passed || state.unavailable === undefined ? handlers[passed ? choice : checks.length] : undefined
       if (handler !== undefined) return handler.call(this, request, reply)
-      const error = refuse(request, reply, state, passed ? UNAUTHORIZED : choice)
+      const error = refuse(request, state, whole, passed ? UNAUTHORIZED : choice)
       if (error !== undefined) throw error
       return undefined
     }
 
-    const choice = state.auth ? firstToPass(checks, state.auth, request) : UNAUTHORIZED
+    const choice = state.auth ? firstToPass(checks, state.auth, request, 'none') : UNAUTHORIZED
     if (!isPromise(choice)) return run(choice)
     return choice.then(chosen => {
       // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.

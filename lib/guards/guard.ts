@@ -1,6 +1,7 @@
 import type {
   ContextConfigDefault,
   FastifyBaseLogger,
+  FastifyRequest,
   FastifySchema,
   FastifyTypeProvider,
   FastifyTypeProviderDefault,
@@ -13,37 +14,55 @@ import type {
 } from 'fastify'
 import type { Auth } from '../../types/auth.js'
 import type { Guard, Inferring } from '../../types/guard.js'
-import type { Awaitable } from '../../types/time.js'
-import { after } from '../awaitable.js'
+import type { Awaitable, Duration } from '../../types/time.js'
 import { errors } from '../errors.js'
-import { both, type Check, checkThat, firstToPass, FORBIDDEN, type Predicate, UNAUTHORIZED } from './check.js'
-import { asHandler, asHook, type Handler } from './enforce.js'
+import { Options } from '../options.js'
+import { checkRecent, checkThat, FORBIDDEN, type Predicate, UNAUTHORIZED } from './check.js'
+import { asHandler, asHook, type Handler, type HookScope, protectScope, requireRule } from './enforce.js'
+import { anyRule, handlerRules, hookRules, type Rule, ruleWith, simpleRule, tokenPredicates } from './rule.js'
 
-const guards = new WeakMap<object, Check>()
-const branches = new WeakMap<object, { check: Check; handler: Handler }>()
+/** What each handler from `handle` is made of, for `dispatch`. */
+const branches = new WeakMap<object, { rule: Rule; handler: Handler }>()
 
-export function guardFrom<Narrowed>(check: Check): Guard<Narrowed> {
-  const hook = Object.assign(asHook(check), {
-    and: (predicate: Predicate) => guardFrom(both(check, checkThat(predicate, UNAUTHORIZED))),
-    permit: (predicate: Predicate) => guardFrom(both(check, checkThat(predicate, FORBIDDEN))),
+export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
+  const hook = Object.assign(asHook(rule), {
+    and: (predicate: Predicate) => guardFrom(ruleWith(rule, 'and', checkThat(predicate, UNAUTHORIZED))),
+    permit: (predicate: Predicate) => guardFrom(ruleWith(rule, 'permit', checkThat(predicate, FORBIDDEN), true)),
+    recent(within: Duration) {
+      const read = new Options('recent', { within }, ['within'])
+      const ms = read.duration('within') ?? read.fail('within', "is required: write recent('10m')")
+      return guardFrom(ruleWith(rule, `recent(${within})`, checkRecent(ms)))
+    },
+    named(name: string) {
+      if (typeof name !== 'string' || name === '') throw new errors.InvalidUse("named() takes a name, such as 'admin'")
+      return guardFrom({ ...rule, name })
+    },
+    require: (request: FastifyRequest) => requireRule(rule, request),
+    protect(scope: HookScope) {
+      if (typeof scope?.addHook !== 'function') throw new errors.InvalidUse('protect() takes a Fastify instance')
+      protectScope(scope, rule)
+      return scope
+    },
     handle(handler: Handler): Handler {
       if (typeof handler !== 'function') throw new errors.InvalidUse('handle() needs a route handler')
-      const guarded = asHandler([check], [handler])
-      branches.set(guarded, { check, handler })
+      const guarded = asHandler([rule], [handler])
+      branches.set(guarded, { rule, handler })
+      handlerRules.set(guarded, rule)
       return guarded
     },
   })
-  guards.set(hook, check)
+  hookRules.set(hook, rule)
   // Guard's signatures exist to steer Fastify's inference. At run time it gets the whole request.
   return hook as unknown as Guard<Narrowed>
 }
 
-const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']
+/** The route options in which a guard keeps the handler from running. */
+export const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']
 
 /** Throws if a guard stands in a route option that protects nothing. `onRoute` can miss a route, so this is only a help. */
 export function checkGuardPlacement(route: { url: string; [option: string]: unknown }): void {
   for (const [option, value] of Object.entries(route)) {
-    if (!PROTECTING_HOOKS.includes(option) && [value].flat().some(each => guards.has(each as object))) {
+    if (!PROTECTING_HOOKS.includes(option) && [value].flat().some(each => hookRules.has(each as object))) {
       throw new errors.InvalidOption(`route ${route.url}`, option, 'cannot take a guard. Use preHandler, or g.handle()')
     }
   }
@@ -60,9 +79,11 @@ export function checkGuardPlacement(route: { url: string; [option: string]: unkn
 export function guard<Narrowed extends Auth>(predicate: (auth: Auth) => auth is Narrowed): Guard<Narrowed>
 export function guard<Narrowed extends object>(predicate: (auth: object) => auth is Narrowed): Guard<Narrowed>
 export function guard(predicate: (auth: Auth) => Awaitable<boolean>): Guard<Auth>
-export function guard(predicate: unknown): unknown {
-  if (guards.has(predicate as object)) throw new errors.InvalidUse('This is already a guard: use it as it is')
-  return guardFrom(checkThat(predicate as Predicate, UNAUTHORIZED))
+export function guard(given: unknown): unknown {
+  const predicate = given as Predicate
+  if (hookRules.has(predicate)) throw new errors.InvalidUse('This is already a guard: use it as it is')
+  const check = checkThat(predicate, UNAUTHORIZED)
+  return guardFrom(simpleRule(predicate.name || 'guard', check, tokenPredicates.has(predicate) ? [] : undefined))
 }
 
 /**
@@ -74,13 +95,11 @@ export function guard(predicate: unknown): unknown {
 export function anyOf<Types extends [unknown, ...unknown[]]>(
   ...alternatives: { [Index in keyof Types]: Guard<Types[Index]> }
 ): Guard<Types[number]> {
-  const checks = alternatives.flatMap(alternative => guards.get(alternative) ?? [])
-  if (checks.length === 0 || checks.length < alternatives.length) {
+  const rules = alternatives.flatMap(alternative => hookRules.get(alternative) ?? [])
+  if (rules.length === 0 || rules.length < alternatives.length) {
     throw new errors.InvalidUse('anyOf() takes one or more guards. Wrap a predicate in guard() first')
   }
-  return guardFrom((auth, request) =>
-    after(firstToPass(checks, auth, request), choice => (typeof choice === 'number' ? undefined : choice)),
-  )
+  return guardFrom(anyRule(rules))
 }
 
 /**
@@ -104,11 +123,14 @@ export function dispatch<
 ): Inferring<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
 export function dispatch(...handlers: Handler[]): unknown {
   const last = handlers.at(-1)
-  if (typeof last !== 'function' || guards.has(last) || !handlers.slice(0, -1).every(each => branches.has(each))) {
+  if (typeof last !== 'function' || hookRules.has(last) || !handlers.slice(0, -1).every(each => branches.has(each))) {
     throw new errors.InvalidUse('dispatch() takes handlers made by g.handle(), and at most one plain handler, last')
   }
-  return asHandler(
-    handlers.flatMap(each => branches.get(each)?.check ?? []),
+  const rules = handlers.flatMap(each => branches.get(each)?.rule ?? [])
+  const dispatcher = asHandler(
+    rules,
     handlers.map(each => branches.get(each)?.handler ?? each),
   )
+  if (rules.length === handlers.length) handlerRules.set(dispatcher, anyRule(rules))
+  return dispatcher
 }

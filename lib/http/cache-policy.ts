@@ -21,7 +21,7 @@ export function keepPrivate(reply: FastifyReply): void {
 /** For a response that sets a cookie. It leaves as private, whoever sets a policy later. */
 export function sealPrivate(reply: FastifyReply): void {
   keepPrivate(reply)
-  amendCacheControl(reply, privatePolicy)
+  amendCacheControl(reply, privatePolicy, 'private')
 }
 
 function guardedPolicy(lines: string[], { request }: FastifyReply): string {
@@ -31,5 +31,5 @@ function guardedPolicy(lines: string[], { request }: FastifyReply): string {
 /** For a response behind a guard. It leaves as private, unless the route's config says `sharedCache: true`. */
 export function sealGuarded(reply: FastifyReply): void {
   if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'private')
-  amendCacheControl(reply, guardedPolicy)
+  amendCacheControl(reply, guardedPolicy, 'private')
 }

@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CookieAttributes } from '../../types/browser.js'
 import type { Options } from '../options.js'
+import type { Warn } from '../warn-once.js'
 import { sealPrivate } from './cache-policy.js'
 import { headerLines, setHeaderLines } from './headers.js'
 
@@ -27,7 +28,8 @@ export function cookieAttributes(options: Options<CookieAttributes>, name = ''):
   const sameSite = options.text('sameSite', /^(strict|lax|none)$/, "'strict', 'lax' or 'none'") ?? 'lax'
   const secure = options.flag('secure') ?? true
   const partitioned = options.flag('partitioned') ?? false
-  if (!secure && /^__(host|secure)-/i.test(name)) options.fail('secure', `must stay on for ${name}. Drop the prefix`)
+  if (!secure && /^__(host|secure|http)-/i.test(name))
+    options.fail('secure', `must stay on for ${name}. Drop the prefix`)
   if (!secure && (sameSite === 'none' || partitioned)) {
     options.fail('secure', "must stay on with sameSite: 'none' or partitioned")
   }
@@ -47,9 +49,10 @@ export class CookieWriter {
   readonly name: string
   readonly #attributes: Attributes
   readonly #serialize: Serialize
-  #warned = false
+  readonly #warnOnce: Warn
 
-  constructor(name: string, attributes: Attributes, serialize: Serialize) {
+  constructor(name: string, attributes: Attributes, serialize: Serialize, warnOnce: Warn) {
+    this.#warnOnce = warnOnce
     this.name = name
     this.#attributes = attributes
     this.#serialize = serialize
@@ -74,11 +77,22 @@ export class CookieWriter {
   set(reply: FastifyReply, value: string, lifeMs: number | undefined): void {
     setHeaderLines(reply, 'set-cookie', [...this.#others(reply), this.#line(value, lifeMs)])
     sealPrivate(reply)
-    if (this.#attributes.secure && !this.#warned && seemsPlainAndRemote(reply.request)) {
-      this.#warned = true
-      reply.log.warn(
+    this.#warnIfDropped(reply.request)
+  }
+
+  #warnIfDropped(request: FastifyRequest): void {
+    const { secure, sameSite } = this.#attributes
+    if (secure && seemsPlainAndRemote(request)) {
+      this.#warnOnce(
         `the cookie ${this.name} is Secure, but this request seems to have come over plain HTTP, where browsers ` +
           'drop it. Serve HTTPS (behind a proxy, set trustProxy), or set cookie.secure to false for development',
+      )
+    }
+    const { origin, 'sec-fetch-site': site, 'sec-fetch-mode': mode } = request.headers
+    if (sameSite !== 'none' && site === 'cross-site' && mode !== 'navigate' && origin !== undefined) {
+      this.#warnOnce(
+        `the cookie ${this.name} is SameSite=${sameSite === 'lax' ? 'Lax' : 'Strict'}, so browsers drop it when a ` +
+          "page on another site fetches it. For a front end there, set cookie.sameSite to 'none'",
       )
     }
   }

@@ -1,8 +1,14 @@
 import type { FastifyRequest } from 'fastify'
 import type { CsrfOption } from '../../types/browser.js'
+import type { Awaitable } from '../../types/time.js'
+import { within } from '../awaitable.js'
+import { errors } from '../errors.js'
 import type { Options } from '../options.js'
 
-export type CrossSiteCheck = (request: FastifyRequest) => boolean
+/** It gives a promise only if it must ask the app's function, and that promise rejects if the function fails. */
+export type CrossSiteCheck = (request: FastifyRequest) => Awaitable<boolean>
+
+const TIMEOUT = 5000
 
 // A host name has at most 253 characters. A far longer one can be slow to parse.
 const LONGEST_ORIGIN = 512
@@ -30,14 +36,19 @@ export function crossSiteCheck(options: Options<{ csrf?: CsrfOption | undefined 
   if (csrf === false) return undefined
   const nested = options.nested('csrf', csrf === true ? { trustedOrigins: [] } : csrf, ['trustedOrigins'])
   const { trustedOrigins } = nested.given
-  if (!Array.isArray(trustedOrigins) || !trustedOrigins.every(isOrigin)) {
+  if (typeof trustedOrigins !== 'function' && (!Array.isArray(trustedOrigins) || !trustedOrigins.every(isOrigin))) {
     nested.fail(
       'trustedOrigins',
       "must list full origins as browsers send them, such as 'https://app.example.com': " +
-        'in lower case, with no path, final slash, default port or wildcard',
+        'in lower case, with no path, final slash, default port or wildcard. For a pattern, pass a function of the origin',
     )
   }
-  const trusted = new Set<string>(trustedOrigins)
+  // The function never sees `null`, or anything else that a list could not hold.
+  const isForeign =
+    typeof trustedOrigins === 'function'
+      ? async (origin: string) =>
+          !isOrigin(origin) || (await within<unknown>(TIMEOUT, 'trustedOrigins', trustedOrigins(origin))) !== true
+      : (origin: string) => !trustedOrigins.includes(origin)
 
   return request => {
     const { method, headers } = request.raw
@@ -45,6 +56,16 @@ export function crossSiteCheck(options: Options<{ csrf?: CsrfOption | undefined 
     const { origin, 'sec-fetch-site': site } = headers
     if (site === 'same-origin' || site === 'none') return false
     if (site === undefined && (origin === undefined || isOwnOrigin(origin, request))) return false
-    return !(origin !== undefined && trusted.has(origin)) && request.routeOptions.config.csrf !== false
+    return request.routeOptions.config.csrf !== false && (origin === undefined || isForeign(origin))
   }
+}
+
+/** Gives the 403 for a request that the check has refused. */
+export function crossSiteError({ headers }: FastifyRequest): Error {
+  const error = new errors.CrossSite()
+  if (headers.origin !== 'null') return error
+  error.message =
+    'Cross-site request refused. Its Origin is null, which cannot be listed as trusted. A page sends that if its ' +
+    'Referrer-Policy is no-referrer: use same-origin or strict-origin. Sandboxed frames and redirects send it too'
+  return error
 }

@@ -16,13 +16,15 @@ export function safeReturnPath(next: unknown): string {
 }
 
 /** Where to send a browser that is navigating, or `undefined` for any other client. */
-export function loginLocation(to: string, request: FastifyRequest): string | undefined {
+export function loginLocation(to: string, request: FastifyRequest, asksToConfirm: boolean): string | undefined {
   const { 'sec-fetch-mode': mode, accept = '' } = request.headers
   // Browsers send no Sec-Fetch-Mode over plain HTTP.
   if (mode === undefined ? !accept.includes('text/html') : mode !== 'navigate') return undefined
   // A guarded login page would redirect to itself for ever.
   if (request.originalUrl.split('?')[0] === to.split('?')[0]) return undefined
   // The way back is a GET, which a form's target may not answer.
-  if (request.method !== 'GET' && request.method !== 'HEAD') return to
-  return `${to}${to.includes('?') ? '&' : '?'}next=${encodeURIComponent(safeReturnPath(request.originalUrl))}`
+  const mayReturn = request.method === 'GET' || request.method === 'HEAD'
+  const query = mayReturn ? [`next=${encodeURIComponent(safeReturnPath(request.originalUrl))}`] : []
+  if (asksToConfirm) query.push('confirm=1')
+  return query.length === 0 ? to : `${to}${to.includes('?') ? '&' : '?'}${query.join('&')}`
 }

@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import { errors } from '../errors.js'
+import { unauthorized } from '../errors.js'
 
 // Every override of a reply's own members. Each rests on a behaviour of Fastify that is no documented API, so check
 // these first when Fastify is upgraded. Each names the test that fails if the behaviour changes.
@@ -59,7 +59,7 @@ export function refuseAnswerUnless(reply: FastifyReply, isAllowed: (payload: unk
   const send = reply.send.bind(reply)
   reply.send = (payload?: unknown) => {
     reply.send = send
-    return isAllowed(payload) ? send(payload) : reply.code(401).send(new errors.Unauthorized())
+    return isAllowed(payload) ? send(payload) : reply.code(401).send(unauthorized('missing'))
   }
 }
 
@@ -75,16 +75,20 @@ function headerPairs(headers: object): [string, unknown][] {
 }
 
 /**
- * Lets `amend` rewrite `Cache-Control` as the headers leave, unless it is exactly `private`. No hook runs that late:
+ * Lets `amend` rewrite `Cache-Control` as the headers leave, unless it is already the `settled` value. No hook runs that late:
  * a later `onSend` hook, a returned `Response` and a hijacked reply can all set it. They all end in `raw.writeHead`.
  * Test: "a guarded response is private, whoever sets the header".
  */
-export function amendCacheControl(reply: FastifyReply, amend: (lines: string[], reply: FastifyReply) => string): void {
+export function amendCacheControl(
+  reply: FastifyReply,
+  amend: (lines: string[], reply: FastifyReply) => string,
+  settled: string,
+): void {
   const raw = reply.raw as { writeHead: WriteHead }
   const { writeHead } = raw
   raw.writeHead = function (status, first, second) {
     const given = typeof first === 'object' ? first : second
-    if ((given as Record<string, unknown> | undefined)?.['cache-control'] === 'private' && given === first) {
+    if ((given as Record<string, unknown> | undefined)?.['cache-control'] === settled && given === first) {
       return writeHead.call(this, status, given)
     }
     const pairs = headerPairs(given ?? {})

@@ -1,6 +1,6 @@
 import type { SessionRecord, SessionStore } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
-import { isPromise, Timeout, within } from '../awaitable.js'
+import { after, isPromise, Timeout, within } from '../awaitable.js'
 import { asError, unavailable } from '../errors.js'
 import { LONGEST_TIMER } from '../options.js'
 
@@ -15,6 +15,12 @@ export function asUnavailable(cause: unknown, store: SessionStore): Error {
   const hint = store.explainFailure?.()
   const text = hint === undefined ? message : `${message}. ${hint}`
   return unavailable(cause instanceof Timeout ? new Timeout(text) : Object.assign(new Error(text), { stack, code }))
+}
+
+/** Any other answer leaves the outcome unknown. A guess would either lose the write or apply it twice. */
+function vetSaved(saved: unknown): boolean {
+  if (typeof saved !== 'boolean') throw unavailable(new TypeError("The store's save() must give true or false"))
+  return saved
 }
 
 type Operation<Result> = (store: SessionStore) => Awaitable<Result>
@@ -120,8 +126,11 @@ export class BoundedStore {
     return this.#breakers.create.call(record.id, store => store.create(record))
   }
 
-  save(record: SessionRecord, expectedVersion: number): Awaitable<unknown> {
-    return this.#breakers.save.call(record.id, store => store.save(record, expectedVersion))
+  save(record: SessionRecord, expectedVersion: number): Awaitable<boolean> {
+    return after(
+      this.#breakers.save.call(record.id, store => store.save(record, expectedVersion)),
+      vetSaved,
+    )
   }
 
   destroy(id: string): Awaitable<void> {

@@ -1,49 +1,32 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { SessionData } from '../../types/auth.js'
 import type { Session } from '../../types/session.js'
 import type { Awaitable } from '../../types/time.js'
-import { AuthState } from '../auth-state.js'
+import type { AuthState } from '../auth-state.js'
 import { errors, unavailable } from '../errors.js'
 import { isObject, Options } from '../options.js'
 import { CallQueue } from './calls.js'
 import { RequestSession, type WriteOutcome } from './request-session.js'
 import type { SessionSettings } from './settings.js'
-import { fieldsToJson } from './values.js'
+import { checkUser } from './user-check.js'
+import { fieldsToJson, setField } from './values.js'
+
+type LoginOptions = NonNullable<Parameters<Session['login']>[1]>
 
 /** The methods of `request.session`. Each checks its arguments, and then runs on the request session in its turn. */
 export class Controls implements Session {
   readonly #settings: SessionSettings
-  readonly #reply: FastifyReply
-  #calls: CallQueue | undefined
+  readonly #state: AuthState
 
-  private constructor(settings: SessionSettings, reply: FastifyReply) {
+  constructor(settings: SessionSettings, state: AuthState) {
     this.#settings = settings
-    this.#reply = reply
-  }
-
-  // These are static so that apps do not find them on `request.session`.
-
-  /** Gives the request its `request.session`. */
-  static attach(settings: SessionSettings, reply: FastifyReply): void {
-    // Users of other plugins write `request.session.username = …`. It must throw, since it would not be saved.
-    ;(reply.request as { session: unknown }).session = Object.preventExtensions(new Controls(settings, reply))
-  }
-
-  static of({ session }: FastifyRequest): Controls | undefined {
-    return session instanceof Controls ? session : undefined
-  }
-
-  /** Gives the calls that the app has made, or `undefined` if it made none. */
-  static callsOf({ session }: FastifyRequest): CallQueue | undefined {
-    return session instanceof Controls ? session.#calls : undefined
+    this.#state = state
   }
 
   /** The request's session. Throws if the route has none, or if the load failed. */
   get #session(): RequestSession {
-    const { request } = this.#reply
-    const session = RequestSession.of(request)
-    if (session !== undefined) return session
-    if (request.routeOptions.config.session !== false) throw unavailable(AuthState.of(request)?.unavailable)
+    const { session, reply } = this.#state
+    if (session instanceof RequestSession) return session
+    if (reply.request.routeOptions.config.session !== false) throw unavailable(this.#state.unavailable)
     throw new errors.InvalidUse('This route has no session: its config says { session: false }')
   }
 
@@ -55,15 +38,29 @@ export class Controls implements Session {
     return this.#session.id
   }
 
+  get<Key extends keyof SessionData>(key: Key): SessionData[Key] {
+    const { data } = this
+    // The key may come from a client, and `constructor` or `__proto__` is no field.
+    return (key in Object.prototype && !Object.hasOwn(data, key) ? undefined : data[key]) as SessionData[Key]
+  }
+
+  set<Key extends keyof SessionData>(key: Key, value: SessionData[Key]): void {
+    setField(this.data, key, value)
+  }
+
   /** The app may hijack the reply next, and Fastify then sends only the headers that are on the raw response. */
   #copyCookieToRaw(session: RequestSession): void {
-    const { raw } = this.#reply
-    if (!session.setsCookie || raw.headersSent) return
-    for (const name of ['set-cookie', 'cache-control']) raw.setHeader(name, this.#reply.getHeader(name) ?? [])
+    const { reply } = this.#state
+    if (!session.sendsCredential || reply.raw.headersSent) return
+    for (const name of ['set-cookie', 'cache-control']) reply.raw.setHeader(name, reply.getHeader(name) ?? [])
   }
 
   #inTurn<Result>(action: (session: RequestSession) => Awaitable<Result>): Promise<Result> {
-    return (this.#calls ??= new CallQueue(this.#reply.log)).add(async () => {
+    const { session, reply } = this.#state
+    // With no session the call only fails, and there is no final save to tell.
+    const calls =
+      session instanceof RequestSession ? (session.calls ??= new CallQueue(reply.log)) : new CallQueue(reply.log)
+    return calls.add(async () => {
       const result = await action(this.#session)
       this.#copyCookieToRaw(this.#session)
       return result
@@ -81,13 +78,31 @@ export class Controls implements Session {
     })
   }
 
-  login(fields: Partial<SessionData>, options: Parameters<Session['login']>[1] = {}): Promise<void> {
+  /** Checks the arguments of `login()`, and gives them in the form that a write needs. */
+  #readLogin(session: RequestSession, fields: unknown, options: LoginOptions) {
+    const { hasLogin, header, maxLifetime, maxSize, warnOnce } = this.#settings
+    if (!hasLogin) throw new errors.InvalidUse('login() needs the option identify, which is false')
+    if (!isObject(fields)) throw new errors.InvalidUse('login() takes an object, such as login({ username })')
+    const read = new Options('login', options, ['expiration', 'via'])
+    const via = read.text('via', /^(cookie|header)$/, "'cookie' or 'header'") ?? session.via
+    if (via === 'header' && header === undefined)
+      read.fail('via', "needs the session's option header, such as 'session-token'")
+    if (via === 'cookie' && session.via === 'header')
+      read.fail('via', "cannot be 'cookie' for a request that came with the header")
+    const expiration = read.duration('expiration') ?? null
+    if (expiration !== null && expiration > (maxLifetime ?? Infinity)) {
+      warnOnce(
+        'the expiration of a login() is longer than maxLifetime, which cuts "remember me" short. Raise maxLifetime',
+      )
+    }
+    return { via, login: { fields: JSON.stringify(fieldsToJson(fields, maxSize)), expiration } }
+  }
+
+  login(fields: Partial<SessionData>, options: LoginOptions = {}): Promise<void> {
     return this.#inTurn(async session => {
-      if (!this.#settings.hasLogin) throw new errors.InvalidUse('login() needs the option identify, which is false')
-      if (!isObject(fields)) throw new errors.InvalidUse('login() takes an object, such as login({ username })')
-      const expiration = new Options('login', options, ['expiration']).duration('expiration') ?? null
-      const login = { fields: JSON.stringify(fieldsToJson(fields, this.#settings.maxSize)), expiration }
-      if ((await session.commit({ login })) === 'done') return
+      const { via, login } = this.#readLogin(session, fields, options)
+      const mayWrite = via === session.via || (await session.switchToHeader()) === 'done'
+      if (mayWrite && (await session.commit({ login })) === 'done') return
       const error = new errors.SessionEnded()
       error.message +=
         ". To end a user's other sessions, call login() first, then revokeAll(user, { except: request.session.id })"
@@ -95,8 +110,24 @@ export class Controls implements Session {
     })
   }
 
-  regenerate(): Promise<void> {
-    return this.#write(session => session.commit({ rotate: true }))
+  confirm(): Promise<void> {
+    return this.#write(session => {
+      if (session.user !== null) return session.commit({ confirm: { expiration: session.expiration } })
+      throw new errors.InvalidUse('confirm() needs a logged-in session. Guard the route, or call login()')
+    })
+  }
+
+  /** `keep` is @fastify/session's form, which @fastify/passport uses: all other fields are reset. */
+  regenerate(keep?: unknown): Promise<void> {
+    if (!Array.isArray(keep)) return this.#write(session => session.commit({ rotate: true }))
+    const update = (data: object): void => {
+      const fresh = this.#settings.create()
+      for (const key of Object.keys(data).filter(key => !keep.includes(key))) {
+        if (Object.hasOwn(fresh, key)) setField(data, key, Reflect.get(fresh, key))
+        else Reflect.deleteProperty(data, key)
+      }
+    }
+    return this.#write(session => session.commit({ rotate: true, update }))
   }
 
   destroy(): Promise<void> {
@@ -117,6 +148,13 @@ export class Controls implements Session {
   }
 
   reload(): Promise<boolean> {
-    return this.#inTurn(session => session.reload())
+    return this.#inTurn(async session => {
+      if (!(await session.reload())) return false
+      try {
+        return await checkUser(this.#settings, session, this.#state.reply.request)
+      } catch (cause) {
+        throw unavailable(cause)
+      }
+    })
   }
 }

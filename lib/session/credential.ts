@@ -7,20 +7,28 @@ const CREDENTIAL = /^[\w-]{22}\.[\w-]{43}$/
 export const isSessionId = (id: unknown): id is string => typeof id === 'string' && /^[\w-]{22}$/.test(id)
 /** Makes a session's public id, of 128 random bits. */
 export const newId = (): string => randomBytes(16).toString('base64url')
-/** Makes a secret of 256 random bits. Only the cookie holds it. */
-export const newSecret = (): string => randomBytes(32).toString('base64url')
+/** How a session's credential travels. A session keeps to the way that it began with. */
+export type Via = 'cookie' | 'header'
+
+// A header session's secret is hashed with this in front, and is sent without it. So a cookie's value opens nothing in
+// the header, nor the other way round, and the record needs no field for it.
+const HEADER_MARK = 'header:'
+
+/** Makes a secret of 256 random bits. Only the client holds it. */
+export const newSecret = (via: Via = 'cookie'): string =>
+  (via === 'header' ? HEADER_MARK : '') + randomBytes(32).toString('base64url')
 
 /** Gives what a record holds in place of the secret. `===` may compare these: leaking a hash gives away no secret. */
 export const hashSecret = (secret: string): string => hash('sha256', secret, 'base64url')
 
-/** The two parts of a session's cookie. */
+/** The two parts of what the client sends. */
 export interface Credential {
   readonly id: string
   readonly secret: string
 }
 
-/** Gives the cookie's value. */
-export const formatCredential = ({ id, secret }: Credential): string => `${id}.${secret}`
+/** Gives the value of the cookie or header. */
+export const formatCredential = ({ id, secret }: Credential): string => `${id}.${secret.slice(-43)}`
 
 /** Gives the first few well-formed cookies of this name. Anything else is skipped, so it never reaches the store. */
 export function readCredentials(header: string | undefined, name: string): Credential[] {
@@ -31,4 +39,9 @@ export function readCredentials(header: string | undefined, name: string): Crede
     }
   }
   return credentials
+}
+
+/** Gives the credential in a header's value. The list is empty if that is not well formed. */
+export function readHeaderCredential(value: string): Credential[] {
+  return CREDENTIAL.test(value) ? [{ id: value.slice(0, 22), secret: HEADER_MARK + value.slice(23) }] : []
 }

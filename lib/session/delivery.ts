@@ -1,16 +1,17 @@
 import type { FastifyReply } from 'fastify'
 import type { SessionRecord } from '../../types/store.js'
-import { LONGEST_WAIT_TO_CLEAR } from '../http/cookie-writer.js'
+import { type CookieWriter, LONGEST_WAIT_TO_CLEAR } from '../http/cookie-writer.js'
 import { headersHaveLeft } from '../http/headers.js'
+import type { HeaderWriter } from '../http/header-writer.js'
 import { timeToLive } from '../stores/time-to-live.js'
-import { formatCredential } from './credential.js'
+import { formatCredential, type Via } from './credential.js'
 import type { SessionSettings } from './settings.js'
 import { loadSession } from './storage.js'
 
 const RECHECK_EVERY = 1000
 
 /**
- * A cookie on a response that has not left yet.
+ * A credential on a response that has not left yet: a cookie or, for a header session, that header.
  *
  * The browser keeps whichever cookie reaches it last. If this one waits for slow work while another tab logs in or
  * rotates the secret, it would replace the newer cookie and log the user out. So one that has waited is checked again.
@@ -24,25 +25,34 @@ export class Delivery {
   isNewSecret = false
   readonly #settings: SessionSettings
   readonly #reply: FastifyReply
+  readonly #writer: CookieWriter | HeaderWriter
   /** The record that the cookie opens. There is none for the empty cookie of a logout. */
   readonly #record: SessionRecord | undefined
 
-  private constructor(settings: SessionSettings, reply: FastifyReply, record?: SessionRecord) {
+  private constructor(settings: SessionSettings, reply: FastifyReply, via: Via, record?: SessionRecord) {
+    this.#writer = (via === 'header' ? settings.header : undefined) ?? settings.cookie
     this.#settings = settings
     this.#reply = reply
     this.#record = record
   }
 
-  /** Puts the record's cookie on the response. */
+  /** Puts the record's credential on the response. */
   static ofSecret(
     settings: SessionSettings,
     reply: FastifyReply,
+    via: Via,
     record: SessionRecord,
     secret: string,
     isNew: boolean,
   ): Delivery {
-    settings.cookie.set(reply, formatCredential({ id: record.id, secret }), timeToLive(record))
-    const delivery = new Delivery(settings, reply, record)
+    const delivery = new Delivery(settings, reply, via, record)
+    // A cookie with no Max-Age ends when the browser closes.
+    const isRemembered = settings.isCookiePersistent || record.expiration !== null
+    delivery.#writer.set(
+      reply,
+      formatCredential({ id: record.id, secret }),
+      isRemembered ? timeToLive(record) : undefined,
+    )
     delivery.isNewSecret = isNew
     // Other requests hold an old secret too, and can rotate it at any moment. A new one can only be revoked.
     delivery.hasWaited = !isNew
@@ -51,16 +61,16 @@ export class Delivery {
     return delivery
   }
 
-  /** Puts an empty cookie on the response, unless that is slow to leave. The old cookie opens nothing either way. */
-  static ofLogout(settings: SessionSettings, reply: FastifyReply): Delivery {
-    settings.cookie.set(reply, '', 0)
-    const delivery = new Delivery(settings, reply)
-    setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
+  /** Puts an empty credential on the response. A cookie is left out if that is slow to leave: the old one opens nothing. */
+  static ofLogout(settings: SessionSettings, reply: FastifyReply, via: Via): Delivery {
+    const delivery = new Delivery(settings, reply, via)
+    delivery.#writer.set(reply, '', 0)
+    if (via === 'cookie') setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
     return delivery
   }
 
   withdraw(): void {
-    if (this.isPending && !headersHaveLeft(this.#reply)) this.#settings.cookie.withdraw(this.#reply)
+    if (this.isPending && !headersHaveLeft(this.#reply)) this.#writer.withdraw(this.#reply)
     this.isPending = false
   }
 

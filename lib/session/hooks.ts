@@ -4,26 +4,21 @@ import { AuthState, type Mechanism } from '../auth-state.js'
 import { after, isPromise } from '../awaitable.js'
 import { asError, errors } from '../errors.js'
 import { keepPrivate } from '../http/cache-policy.js'
+import type { CrossSiteCheck } from '../http/cross-site.js'
 import { discard, HandlerTimeout, type OnSendDone, sendAfter } from '../http/held-response.js'
 import { refuseCookies } from '../http/reply-patches.js'
+import { isLogging } from '../warn-once.js'
 import { Controls } from './controls.js'
-import { readCredentials } from './credential.js'
+import { readCredentials, readHeaderCredential } from './credential.js'
+import { withFormerHabits } from './habits.js'
 import { RequestSession } from './request-session.js'
 import type { SessionSettings } from './settings.js'
 import { findSession } from './storage.js'
-
-function hasUnsavedChanges(session: RequestSession): boolean {
-  try {
-    return session.hasUnsavedChanges
-  } catch {
-    // The data holds a value that cannot be stored, which is a change too.
-    return true
-  }
-}
+import { checkUser } from './user-check.js'
 
 /** Runs when the response has closed, and warns of what could not be saved. */
 function warnOfLosses(settings: SessionSettings, session: RequestSession, reply: FastifyReply, wasDue: boolean): void {
-  if (!session.skipFinalSave && hasUnsavedChanges(session)) {
+  if (!session.skipFinalSave && session.isDirty) {
     reply.log.warn('a change to the session came too late to be saved. Await request.session.save() after making it')
   }
   if (wasDue && reply.sent && !session.reachedOnSend && session.isExtensionDue) {
@@ -34,55 +29,103 @@ function warnOfLosses(settings: SessionSettings, session: RequestSession, reply:
   }
 }
 
-/** Makes the mechanism that loads the session in `onRequest`. If the load fails, the request has no session. */
+/** Gives the value of the session's header, if the request has one. The cookie is then not read at all. */
+function headerValue({ header }: SessionSettings, request: FastifyRequest): string | undefined {
+  return (header && request.headers[header.name]?.toString()) || undefined
+}
+
+/** Gives the cross-site check. A request with the header passes: browsers do not attach it, and its cookie is ignored. */
+export function sessionCrossSiteCheck(settings: SessionSettings): CrossSiteCheck | undefined {
+  const { isCrossSite, header } = settings
+  return isCrossSite && header
+    ? request => headerValue(settings, request) === undefined && isCrossSite(request)
+    : isCrossSite
+}
+
+/** Hands a session to the app. */
+function publish(settings: SessionSettings, session: RequestSession, state: AuthState): void {
+  const { reply } = state
+  state.session = session
+  if (state.auth === null && !state.invalid) state.setAuth(session.auth)
+  // Looking for a late change costs an encoding, so it is skipped when there is no logger to warn.
+  if (!isLogging(reply.log)) return
+  const wasDue = session.isExtensionDue
+  reply.raw.once('close', () => warnOfLosses(settings, session, reply, wasDue))
+}
+
+/** Makes the mechanism that loads the session in `onRequest`. If that or `toAuth` fails, the request has no session. */
 export function sessionMechanism(settings: SessionSettings): Mechanism {
+  const schemes = [{ name: 'session', definition: { type: 'apiKey', in: 'cookie', name: settings.cookie.name } }]
+  if (settings.header)
+    schemes.push({ name: 'sessionHeader', definition: { type: 'apiKey', in: 'header', name: settings.header.name } })
   return {
     kind: 'session',
+    schemes,
     authenticate(request, reply, state, crossSite) {
-      Controls.attach(settings, reply)
+      state.sessionHookRan = true
       const mode = request.routeOptions.config.session
       if (mode === false) return
+      if (crossSite) return publish(settings, new RequestSession(settings, reply, 'cross-site', false, 'cookie'), state)
 
-      const cookies = crossSite ? [] : readCredentials(request.headers.cookie, settings.cookie.name)
-      return after(findSession(settings, cookies, request.log), lookup => {
-        const session = new RequestSession(settings, reply, crossSite ? 'cross-site' : lookup, mode !== 'passive')
-        state.session = session
-        if (state.auth === null && !state.invalid) state.setAuth(session.data)
-        // Looking for a late change costs an encoding, so it is skipped when there is no logger to warn.
-        if (!('level' in request.log)) return
-        const wasDue = session.isExtensionDue
-        reply.raw.once('close', () => warnOfLosses(settings, session, reply, wasDue))
+      const header = headerValue(settings, request)
+      const credentials =
+        header === undefined
+          ? readCredentials(request.headers.cookie, settings.cookie.name)
+          : readHeaderCredential(header)
+      return after(findSession(settings, credentials, request.log), lookup => {
+        const session = new RequestSession(
+          settings,
+          reply,
+          lookup,
+          mode !== 'passive',
+          header === undefined ? 'cookie' : 'header',
+        )
+        // The store cannot say why a record is gone, and expiry is by far the most common cause.
+        if (credentials.length > 0 && typeof lookup === 'string')
+          state.reason ??= lookup === 'no-session' ? 'expired' : 'invalid'
+        if (settings.toAuth === undefined) return publish(settings, session, state)
+        return after(checkUser(settings, session, request), isAccepted => {
+          if (!isAccepted) state.reason ??= 'revoked'
+          publish(settings, session, state)
+        })
       })
     },
   }
 }
 
-/**
- * The `onError` hook. The cross-site check may refuse a request before the session's own hook has run. This gives the
- * error page a session to read all the same: a new visitor's, which saves nothing.
- */
-export function attachAfterRefusal(settings: SessionSettings, request: FastifyRequest, reply: FastifyReply): void {
+/** The getter of `request.session`. It gives `undefined` in a hook that runs ahead of the session's. */
+export function controlsOf(settings: SessionSettings, request: FastifyRequest): object | undefined {
   const state = AuthState.of(request)
-  if (state?.refusedAsCrossSite !== true || Controls.of(request) !== undefined) return
-  Controls.attach(settings, reply)
-  if (request.routeOptions.config.session !== false)
-    state.session = new RequestSession(settings, reply, 'cross-site', false)
+  if (state === undefined) return undefined
+  // The cross-site check has refused the request before the session's hook could run. An error page may still read the
+  // session, so it gets a new visitor's, which saves nothing.
+  if (state.refusedAsCrossSite && !state.sessionHookRan) {
+    state.sessionHookRan = true
+    if (request.routeOptions.config.session !== false)
+      state.session = new RequestSession(settings, state.reply, 'cross-site', false, 'cookie')
+  }
+  if (!state.sessionHookRan) return undefined
+  return (state.controls ??= withFormerHabits(
+    new Controls(settings, state),
+    error => void state.reply.send(asError(error)),
+  ))
 }
 
 /** A write failed, so the response must not look like a success: it loses its cookies and its redirect. */
 function abandonResponse(session: RequestSession, reply: FastifyReply): void {
   session.skipFinalSave = true
+  session.withdrawCredential()
   refuseCookies(reply)
   reply.removeHeader('location').header('cache-control', 'no-store')
 }
 
 /** Saves what the request has left unsaved. A dropped write is no error here, since no caller awaits its outcome. */
-function finalSave(request: FastifyRequest, reply: FastifyReply, session: RequestSession): Awaitable<unknown> {
-  const calls = Controls.callsOf(request)
+function finalSave(reply: FastifyReply, session: RequestSession): Awaitable<unknown> {
+  const { calls } = session
   if (calls === undefined) return session.commitLast()
   // The handler may not have awaited its calls. The response waits for them, and fails if one of them did.
   const { running, unawaitedFailure, storeFailure } = calls
-  if (running !== undefined) return running.then(() => finalSave(request, reply, session))
+  if (running !== undefined) return running.then(() => finalSave(reply, session))
   if (unawaitedFailure !== undefined) throw unawaitedFailure
   if (storeFailure === undefined) return session.commitLast()
   // The store has failed this request once, and a second try would double the wait.
@@ -100,7 +143,7 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
 
   const proceed = (): void => {
     // The handler may have chosen a cache policy after the cookie was set.
-    if (session.setsCookie) keepPrivate(reply)
+    if (session.sendsCredential) keepPrivate(reply)
     done(null)
   }
   const fail = (error: unknown): void => {
@@ -114,12 +157,12 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
 
   let saving: Awaitable<unknown>
   try {
-    saving = finalSave(request, reply, session)
+    saving = finalSave(reply, session)
   } catch (error) {
     return fail(error)
   }
   if (!isPromise(saving)) return proceed()
   // Only an extension or the check of a cookie may be left unconfirmed when the route's time is up.
-  const isEssential = () => Controls.callsOf(request)?.running !== undefined || hasUnsavedChanges(session)
+  const isEssential = () => session.calls?.running !== undefined || session.isDirty
   sendAfter(saving, reply, payload, { proceed, fail, done, isEssential })
 }

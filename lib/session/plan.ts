@@ -1,7 +1,7 @@
 import type { SessionRecord } from '../../types/store.js'
 import { isPromise } from '../awaitable.js'
 import { errors } from '../errors.js'
-import { hashSecret, newSecret } from './credential.js'
+import { hashSecret, newSecret, type Via } from './credential.js'
 import { assignmentsWithin, changesBetween, TrackedData, withChanges } from './data.js'
 import { endOf, expiryFrom, FORMAT, isCookieDue, isExtensionDue, isLive, retiredHashes } from './record.js'
 import type { SessionSettings } from './settings.js'
@@ -14,6 +14,8 @@ const MOST_RETIRED = 4
 export interface WriteOptions {
   /** The encoded fields of `login()`, and its "remember me" in milliseconds. */
   readonly login?: { readonly fields: string; readonly expiration: number | null }
+  /** For `confirm()`, the "remember me" that the session keeps. */
+  readonly confirm?: { readonly expiration: number | null }
   readonly update?: (data: object) => unknown
   readonly rotate?: boolean
 }
@@ -32,6 +34,7 @@ export interface WriteRequest extends Content, WriteOptions {
   readonly baseline: string
   /** The write also extends the expiry, if that is due. */
   readonly mayExtend: boolean
+  readonly via: Via
   /** No cookie can reach the browser any more. */
   readonly headersHaveLeft: boolean
 }
@@ -41,7 +44,7 @@ export interface WritePlan {
   readonly record: SessionRecord
   /** Set if the session is new or was rotated. */
   readonly newSecret: string | undefined
-  readonly setsCookie: boolean
+  readonly sendsCredential: boolean
 }
 
 /** Decodes `text` over a new visitor's object, lets `change` alter that, and gives the content of the result. */
@@ -140,16 +143,19 @@ export function mayLogInAfterEnd(
   // What is left is the second click on a login button: a moment ago, the first one logged in the very same user.
   const wasJustLoggedIn =
     current.startedAt === current.retiredAt && retiredHashes(current, now).includes(old.secretHash)
-  const isLogin = write.login !== undefined || current.user !== old.user
+  const isLogin = (write.login ?? write.confirm) !== undefined || current.user !== old.user
   return current.user !== null && wasJustLoggedIn && isLogin && userOf() === current.user
 }
 
-const newLife = ({ login }: WriteRequest, now: number) => ({ startedAt: now, expiration: login?.expiration ?? null })
+const newLife = ({ login, confirm }: WriteRequest, now: number) => ({
+  startedAt: now,
+  expiration: (login ?? confirm)?.expiration ?? null,
+})
 
 /** Plans the first record of a session, with a new secret. */
 export function planFirst(settings: SessionSettings, write: WriteRequest, content: Content, id: string): WritePlan {
   const now = settings.now()
-  const secret = newSecret()
+  const secret = newSecret(write.via)
   const life = newLife(write, now)
   const record: SessionRecord = {
     format: FORMAT,
@@ -166,11 +172,11 @@ export function planFirst(settings: SessionSettings, write: WriteRequest, conten
     expiration: life.expiration,
     data: content.text,
   }
-  return { record, newSecret: secret, setsCookie: true }
+  return { record, newSecret: secret, sendsCredential: true }
 }
 
 /**
- * Plans the record that replaces `old`. A login or a change of user rotates the secret and restarts the session's
+ * Plans the record that replaces `old`. A login, a confirmation or a change of user rotates the secret and restarts the session's
  * lifetime. Throws if the secret must be rotated and the headers have left.
  */
 export function planNext(
@@ -180,14 +186,17 @@ export function planNext(
   old: SessionRecord,
 ): WritePlan {
   const now = settings.now()
-  const restarts = write.login !== undefined || content.user !== old.user
-  const secret = restarts || write.rotate ? newSecret() : undefined
+  const restarts = (write.login ?? write.confirm) !== undefined || content.user !== old.user
+  const secret = restarts || write.rotate ? newSecret(write.via) : undefined
   if (secret !== undefined && write.headersHaveLeft) throw new errors.SessionTooLate()
   // A cookie that reaches the browser late would replace a newer one, so a write sends one only for a new secret or
   // when one is due. The record's expiry is extended only when the cookie's is.
   const isExtended =
     secret !== undefined || (write.mayExtend && !write.headersHaveLeft && isExtensionDue(old, settings, now))
-  const setsCookie = isExtended || (!write.headersHaveLeft && isCookieDue(old, settings, now))
+  // A header has no expiry of its own, so it is sent only with a new secret.
+  const resendsCookie =
+    write.via === 'cookie' && !write.headersHaveLeft && (isExtended || isCookieDue(old, settings, now))
+  const sendsCredential = secret !== undefined || resendsCookie
   const life = restarts ? newLife(write, now) : old
   const retired = retiredHashes(old, now)
   // The fields are listed one by one, since spreading `old` would cost a tenth of the whole write.
@@ -206,5 +215,5 @@ export function planNext(
     expiration: life.expiration,
     data: content.text,
   }
-  return { record, newSecret: secret, setsCookie }
+  return { record, newSecret: secret, sendsCredential }
 }

@@ -5,26 +5,33 @@ import { AuthState, type SessionView } from '../auth-state.js'
 import { after } from '../awaitable.js'
 import { errors } from '../errors.js'
 import { headersHaveLeft } from '../http/headers.js'
-import { newId } from './credential.js'
+import type { CallQueue } from './calls.js'
+import { newId, type Via } from './credential.js'
 import { TrackedData } from './data.js'
 import { Delivery } from './delivery.js'
 import { mayLogInAfterEnd, planContent, type WriteOptions, type WritePlan, type WriteRequest } from './plan.js'
 import { isCookieDue, isExtensionDue, isLive } from './record.js'
 import type { SessionSettings } from './settings.js'
-import { createSession, loadSession, type Lookup, saveSession, trySave } from './storage.js'
+import { createSession, endUnchanged, loadSession, type Lookup, saveSession, trySave } from './storage.js'
 
 /** Where one request stands with its session. Every change of state is made in this file. */
 type SessionState =
   /** There is no record yet. The first write makes one. */
   | { readonly name: 'new' }
   /** The request opened or created this record. It is as the request last read or wrote it, and may be out of date. */
-  | { readonly name: 'stored'; readonly record: SessionRecord; readonly secret: string }
+  | {
+      readonly name: 'stored'
+      readonly record: SessionRecord
+      readonly secret: string
+      /** What `toAuth` gave for the record's user. It stands in `request.auth` in place of the data. */
+      readonly loadedUser?: object | undefined
+    }
   /**
    * The record was `stored`, and has since turned out to be destroyed, expired or rotated by another request. So it
    * has ended for this request, though it may live on under a new secret. `destroy()` can still remove it. Other writes
    * are dropped. Some logins are still stored, under a new id: `mayLogInAfterEnd` says which.
    */
-  | { readonly name: 'ended'; readonly record: SessionRecord }
+  | { readonly name: 'ended'; readonly record: SessionRecord; readonly loadedUser?: object | undefined }
   /**
    * The cookie's secret was rotated away under 30 seconds ago, so the browser is about to get, or has, a newer one.
    * Writes are dropped, since a new session's cookie would replace it. A login is still stored, under a new id.
@@ -43,19 +50,29 @@ export class RequestSession implements SessionView {
    * explicit call, such as `save()` in an error handler, still writes.
    */
   skipFinalSave = false
+  /** The app's calls to `request.session`, once it has made one. */
+  calls: CallQueue | undefined
   /** Stays false for a hijacked reply. */
   reachedOnSend = false
   readonly #settings: SessionSettings
   readonly #reply: FastifyReply
   /** False on a `'passive'` route. */
   readonly #mayExtend: boolean
+  #via: Via
   #state: SessionState
   #tracked: TrackedData
   #delivery: Delivery | undefined
   /** The id that the app has been shown for a session that has no record yet. */
   #unusedId: string | undefined
 
-  constructor(settings: SessionSettings, reply: FastifyReply, lookup: Lookup | 'cross-site', mayExtend: boolean) {
+  constructor(
+    settings: SessionSettings,
+    reply: FastifyReply,
+    lookup: Lookup | 'cross-site',
+    mayExtend: boolean,
+    via: Via,
+  ) {
+    this.#via = via
     this.#settings = settings
     this.#reply = reply
     this.#mayExtend = mayExtend
@@ -78,6 +95,19 @@ export class RequestSession implements SessionView {
     return this.#tracked.data
   }
 
+  get auth(): object {
+    return ('record' in this.#state ? this.#state.loadedUser : undefined) ?? this.data
+  }
+
+  get via(): Via {
+    return this.#via
+  }
+
+  /** The session's own idle limit ("remember me"), if it has one. */
+  get expiration(): number | null {
+    return 'record' in this.#state ? this.#state.record.expiration : null
+  }
+
   get id(): string {
     return 'record' in this.#state ? this.#state.record.id : (this.#unusedId ??= newId())
   }
@@ -86,13 +116,20 @@ export class RequestSession implements SessionView {
     return 'record' in this.#state ? this.#state.record.user : null
   }
 
+  get loginAge(): number {
+    const state = this.#state
+    return state.name === 'stored' && state.record.user !== null
+      ? this.#settings.now() - state.record.startedAt
+      : Infinity
+  }
+
   /** The data has changed, and the state would let that be saved. */
   get hasUnsavedChanges(): boolean {
     return this.#isWritable && this.#tracked.differs(this.#tracked.encode())
   }
 
-  /** The response sets or clears the cookie. */
-  get setsCookie(): boolean {
+  /** The response sets or clears the cookie, or the header. */
+  get sendsCredential(): boolean {
     return this.#delivery?.isPending === true
   }
 
@@ -103,6 +140,15 @@ export class RequestSession implements SessionView {
     return (
       (isExtensionDue(record, settings, now) || isCookieDue(record, settings, now)) && isLive(record, settings, now)
     )
+  }
+
+  /** The data has changed. A value that cannot be stored counts as a change, where `hasUnsavedChanges` throws. */
+  get isDirty(): boolean {
+    try {
+      return this.hasUnsavedChanges
+    } catch {
+      return true
+    }
   }
 
   get #isWritable(): boolean {
@@ -144,11 +190,63 @@ export class RequestSession implements SessionView {
    */
   async destroy(): Promise<WriteOutcome> {
     if ((await this.#removeRecord()) === 'dropped') return 'dropped'
-    this.#state = { name: 'new' }
-    this.#replaceData()
-    this.#delivery?.withdraw()
-    if (!headersHaveLeft(this.#reply)) this.#delivery = Delivery.ofLogout(this.#settings, this.#reply)
+    this.#becomeLoggedOut()
     return 'done'
+  }
+
+  /** `toAuth` has accepted the session's user, and given this object. */
+  acceptUser(auth: object): void {
+    const loadedUser = auth === this.data ? undefined : auth
+    if (this.#state.name === 'stored') this.#moveTo({ ...this.#state, loadedUser })
+  }
+
+  /**
+   * `toAuth` has refused the session's user, so the session ends. It gives `dropped` if another request has written
+   * since the load: that may have been the very change, such as a new password's stamp, that makes the session right.
+   */
+  async refuseUser(): Promise<WriteOutcome> {
+    if (this.#state.name !== 'stored' || !(await endUnchanged(this.#settings, this.#state.record))) return 'dropped'
+    this.#becomeLoggedOut()
+    return 'done'
+  }
+
+  /** Ends the session for this request alone, which goes on with a new visitor's data and saves nothing. */
+  giveUp(): void {
+    if (!('record' in this.#state)) return
+    this.#moveTo({ name: 'ended', record: this.#state.record })
+    this.#delivery?.withdraw()
+    this.#replaceData()
+  }
+
+  /** Gives the request a new copy of the stored data. What was changed on the old object is not saved. */
+  discardChanges(): void {
+    this.#replaceData(this.#tracked.baseline)
+  }
+
+  /**
+   * Leaves the cookie's session as it is, and goes on with a new one that travels in the header. Otherwise script in a
+   * page could log in with `via: 'header'` and read the secret of the browser's session. It is dropped if the cookie's
+   * session has ended, so that a login still cannot outrun a logout.
+   */
+  async switchToHeader(): Promise<WriteOutcome> {
+    if (this.#via === 'header') return 'done'
+    if (this.#state.name === 'cross-site') return 'dropped'
+    if ('record' in this.#state) {
+      if (this.hasUnsavedChanges) await this.commit()
+      if (!(await this.reload())) return 'dropped'
+      this.#replaceData()
+    }
+    // An extension's cookie is not needed. A new secret's cookie must still go.
+    if (this.#delivery?.isNewSecret !== true) this.#delivery?.withdraw()
+    this.#delivery = undefined
+    this.#via = 'header'
+    this.#moveTo({ name: 'new' })
+    return 'done'
+  }
+
+  /** Takes the credential off a response that is being replaced by an error. */
+  withdrawCredential(): void {
+    this.#delivery?.withdraw()
   }
 
   /** Reads the store again. Gives `false` if there is no record, or if the session has ended. */
@@ -157,8 +255,7 @@ export class RequestSession implements SessionView {
     if (!('record' in state)) return false
     const current = await loadSession(this.#settings, state.record.id, this.#reply.log)
     if (state.name === 'ended' || current?.record.secretHash !== state.record.secretHash) {
-      this.#becomeEnded(state.record)
-      this.#replaceData()
+      this.giveUp()
       return false
     }
     this.#state = { ...state, record: current.record }
@@ -166,7 +263,7 @@ export class RequestSession implements SessionView {
     return true
   }
 
-  #writeRequest(text: string, { login, update, rotate }: WriteOptions): WriteRequest {
+  #writeRequest(text: string, { login, confirm, update, rotate }: WriteOptions): WriteRequest {
     const user = this.#tracked.unmasked(() => this.#settings.identify(this.data))
     const { baseline } = this.#tracked
     // `update()` runs in the middle of a request. An extension's cookie would wait for the response, and could then
@@ -174,7 +271,19 @@ export class RequestSession implements SessionView {
     const mayExtend = this.#mayExtend && update === undefined
     const unassigned = this.user === user && update === undefined ? undefined : this.#tracked.unassignedObjects()
     const isLate = headersHaveLeft(this.#reply)
-    return { baseline, text, user, unassigned, login, update, rotate, mayExtend, headersHaveLeft: isLate }
+    return {
+      baseline,
+      text,
+      user,
+      unassigned,
+      login,
+      confirm,
+      update,
+      rotate,
+      via: this.#via,
+      mayExtend,
+      headersHaveLeft: isLate,
+    }
   }
 
   #create(write: WriteRequest, id: string): Awaitable<'done'> {
@@ -195,7 +304,8 @@ export class RequestSession implements SessionView {
     const [state, settings] = [this.#state, this.#settings]
     const createIf = (isAllowed: boolean) => (isAllowed ? this.#create(write, newId()) : 'dropped')
     if (state.name === 'retired-cookie') return createIf(planContent(settings, write, null).user !== null)
-    if (state.name !== 'ended' || (!write.login && !write.update && write.user === this.user)) return 'dropped'
+    if (state.name !== 'ended' || (!write.login && !write.confirm && !write.update && write.user === this.user))
+      return 'dropped'
     return after(loadSession(settings, state.record.id, this.#reply.log), current =>
       createIf(mayLogInAfterEnd(settings, write, state.record, current?.record)),
     )
@@ -209,7 +319,14 @@ export class RequestSession implements SessionView {
     if (headersHaveLeft(this.#reply) || settings.conflicts.has(record.id)) return 'done'
 
     const { baseline } = this.#tracked
-    const write = { baseline, text: baseline, user: record.user, mayExtend: true, headersHaveLeft: false }
+    const write = {
+      baseline,
+      text: baseline,
+      user: record.user,
+      via: this.#via,
+      mayExtend: true,
+      headersHaveLeft: false,
+    }
     const failed = (err: unknown): 'done' => {
       this.#reply.log.warn({ err }, 'the session could not be renewed')
       return 'done'
@@ -240,16 +357,17 @@ export class RequestSession implements SessionView {
     return 'done'
   }
 
-  #becomeStored(write: WriteRequest, { record, newSecret, setsCookie }: WritePlan): 'done' {
+  #becomeStored(write: WriteRequest, { record, newSecret, sendsCredential }: WritePlan): 'done' {
     const secret = newSecret ?? (this.#state.name === 'stored' ? this.#state.secret : '')
-    this.#state = { name: 'stored', record, secret }
+    const isSameUser = this.#state.name === 'stored' && this.#state.record.user === record.user
+    this.#moveTo({ ...(isSameUser && this.#state), name: 'stored', record, secret })
     if (write.login !== undefined) this.#tracked.setMask(undefined)
     const isLate = headersHaveLeft(this.#reply)
-    if (setsCookie && !isLate) {
+    if (sendsCredential && !isLate) {
       // If this request has a new secret waiting, the browser still does not know it.
       const isNew = newSecret !== undefined || (this.#delivery?.isPending === true && this.#delivery.isNewSecret)
       this.#delivery?.withdraw()
-      this.#delivery = Delivery.ofSecret(this.#settings, this.#reply, record, secret, isNew)
+      this.#delivery = Delivery.ofSecret(this.#settings, this.#reply, this.#via, record, secret, isNew)
     }
     this.#tracked.catchUp(write.text, record.data)
     // The headers left while the store was writing. The browser will never have this secret, so the call has failed.
@@ -259,16 +377,34 @@ export class RequestSession implements SessionView {
 
   /** Also withdraws a cookie that was to be sent. It opens nothing now, and could replace one that does. */
   #becomeEnded(record: SessionRecord): void {
-    this.#state = { name: 'ended', record }
+    this.#moveTo({ name: 'ended', record, loadedUser: this.auth === this.data ? undefined : this.auth })
     this.#delivery?.withdraw()
   }
 
-  /** Gives the request a new visitor's object. What the app still writes to the old one is not saved. */
-  #replaceData(): void {
-    const old = this.#tracked
-    this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize)
-    this.#tracked.setMask(old.mask)
+  #becomeLoggedOut(): void {
+    this.#moveTo({ name: 'new' })
+    this.#replaceData()
+    this.#delivery?.withdraw()
+    if (!headersHaveLeft(this.#reply)) this.#delivery = Delivery.ofLogout(this.#settings, this.#reply, this.#via)
+  }
+
+  #moveTo(state: SessionState): void {
+    const before = this.auth
+    this.#state = state
+    this.#updateAuth(before)
+  }
+
+  /** Gives the request a new object: a new visitor's, or one with `stored` data. The old one is no longer saved. */
+  #replaceData(stored?: string): void {
+    const [before, { mask }] = [this.auth, this.#tracked]
+    this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize, stored)
+    this.#tracked.setMask(mask)
+    this.#updateAuth(before)
+  }
+
+  /** Keeps `request.auth` in step, unless another mechanism has taken it. */
+  #updateAuth(before: object): void {
     const state = AuthState.of(this.#reply.request)
-    if (state?.auth === old.data) state.setAuth(this.data)
+    if (state?.auth === before) state.setAuth(this.auth)
   }
 }

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto'
-import type { FastifyBaseLogger } from 'fastify'
+import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import type { SessionData } from '../../types/auth.js'
 import type { SessionOptions } from '../../types/session.js'
 import type { Clock } from '../../types/time.js'
-import { isPromise } from '../awaitable.js'
+import { isPromise, within } from '../awaitable.js'
 import { errors } from '../errors.js'
 import {
   COOKIE_ATTRIBUTES,
@@ -13,11 +13,12 @@ import {
   type Serialize,
 } from '../http/cookie-writer.js'
 import { type CrossSiteCheck, crossSiteCheck } from '../http/cross-site.js'
+import { HeaderWriter } from '../http/header-writer.js'
 import { HTTP_NAME } from '../http/headers.js'
 import { KeyedQueue } from '../keyed-queue.js'
 import { isObject, Options } from '../options.js'
 import { memoryStore } from '../stores/memory.js'
-import { onceLogger } from '../warn-once.js'
+import { onceLogger, type Warn } from '../warn-once.js'
 import { BoundedStore } from './bounded-store.js'
 import { TrackedData } from './data.js'
 import type { Limits } from './record.js'
@@ -27,14 +28,18 @@ export interface SessionSettings extends Limits {
   readonly create: () => object
   readonly identify: (data: object) => string | null
   readonly hasLogin: boolean
+  /** The app's callback, under its timeout. */
+  readonly toAuth: ((data: object, request: FastifyRequest) => unknown) | undefined
   readonly cookie: CookieWriter
+  readonly isCookiePersistent: boolean
+  readonly header: HeaderWriter | undefined
   readonly store: BoundedStore
   /** Writes that met a conflict wait here for their turn, by session id. */
   readonly conflicts: KeyedQueue
   readonly maxSize: number
   readonly isCrossSite: CrossSiteCheck | undefined
   readonly now: Clock
-  readonly warnOnce: (warning: string) => void
+  readonly warnOnce: Warn
 }
 
 /**
@@ -48,9 +53,10 @@ export function toUser(id: unknown): string | null {
   throw new errors.InvalidUse('A user id must be a string or a number. Check what identify returns')
 }
 
-function cookieOf(options: Options<SessionOptions>, serialize: Serialize): CookieWriter {
+function cookieOf(options: Options<SessionOptions>, serialize: Serialize, warnOnce: Warn): CookieWriter {
   const { cookie: given = {}, store } = options.given
-  const cookie = options.nested('cookie', given, ['name', ...COOKIE_ATTRIBUTES])
+  const cookie = options.nested('cookie', given, ['name', 'persistent', ...COOKIE_ATTRIBUTES])
+  cookie.flag('persistent')
   const name = cookie.text('name', HTTP_NAME, COOKIE_NAME)
   if (name === undefined && store !== undefined) {
     const suggestion = given.secure === false ? 'session' : '__Host-session'
@@ -59,7 +65,24 @@ function cookieOf(options: Options<SessionOptions>, serialize: Serialize): Cooki
   const attributes = cookieAttributes(cookie, name)
   const { secure, path, domain } = attributes
   const prefix = !secure ? '' : path === '/' && domain === undefined ? '__Host-' : '__Secure-'
-  return new CookieWriter(name ?? `${prefix}${randomBytes(8).toString('hex')}`, attributes, serialize)
+  return new CookieWriter(name ?? `${prefix}${randomBytes(8).toString('hex')}`, attributes, serialize, warnOnce)
+}
+
+function headerOf(options: Options<SessionOptions>): HeaderWriter | undefined {
+  const name = options.text('header', HTTP_NAME, "a header's name, such as 'session-token'")?.toLowerCase()
+  // A browser sends these by itself, or HTTP gives them another meaning in the response.
+  const isTaken =
+    /^(sec-|proxy-|content-|accept)|^((set-)?cookie|authorization|origin|referer|host|user-agent|cache-control|connection)$/
+  if (name !== undefined && isTaken.test(name))
+    options.fail('header', "must be a header of your own, such as 'session-token'")
+  return name === undefined ? undefined : new HeaderWriter(name)
+}
+
+function toAuthOf(options: Options<SessionOptions>): SessionSettings['toAuth'] {
+  const [toAuth, timeout] = [options.callback('toAuth'), options.timeout('timeout', '5s')]
+  if (toAuth === undefined) return undefined
+  if (options.given.identify === false) options.fail('toAuth', 'runs only for logged-in sessions, so it needs identify')
+  return (data, request) => within(timeout, 'toAuth', toAuth(data as SessionData, request))
 }
 
 function sharesState(one: unknown, other: unknown): boolean {
@@ -84,6 +107,9 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize, log
   const options = new Options('session', given, [
     'identify',
     'create',
+    'toAuth',
+    'timeout',
+    'header',
     'expiration',
     'maxLifetime',
     'cookie',
@@ -105,19 +131,23 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize, log
           ['load', 'create', 'save', 'destroy', 'clear'],
           'a SessionStore, such as sqliteStore({ database }) or expressStore(store)',
         )
+  const warnOnce = onceLogger(log)
   const settings: SessionSettings = {
     create: options.callback('create') ?? (() => ({})),
     identify: identify === false ? () => null : data => toUser(identify(data as SessionData)),
     hasLogin: identify !== false,
     expiration: options.duration('expiration', '30m'),
     maxLifetime: options.duration('maxLifetime'),
-    cookie: cookieOf(options, serialize),
+    cookie: cookieOf(options, serialize, warnOnce),
+    isCookiePersistent: given.cookie?.persistent !== false,
+    header: headerOf(options),
+    toAuth: toAuthOf(options),
     store: new BoundedStore(store, options.timeout('storeTimeout', '2s')),
     conflicts: new KeyedQueue(),
     maxSize: options.count('maxSize') ?? 65_536,
     isCrossSite: crossSiteCheck(options),
     now: options.clock('now'),
-    warnOnce: onceLogger(log),
+    warnOnce,
   }
   checkCreate(options, settings)
   return settings

@@ -4,6 +4,7 @@ import type { Awaitable } from '../../types/time.js'
 import { after, Timeout } from '../awaitable.js'
 import { errors, unavailable } from '../errors.js'
 import { isObject } from '../options.js'
+import { tombstone } from '../stores/tombstone.js'
 import { type Credential, hashSecret } from './credential.js'
 import { changesBetween, TrackedData, withChanges } from './data.js'
 import { contentOf, planContent, planFirst, planNext, type WritePlan, type WriteRequest } from './plan.js'
@@ -115,11 +116,15 @@ export function trySave(
   newer?: string,
 ): Awaitable<WritePlan | 'conflict'> {
   const plan = planNext(settings, write, planContent(settings, write, old.user, newer), old)
-  return after(settings.store.save(plan.record, old.version), (saved: unknown) => {
-    // Any other answer leaves the outcome unknown. A guess would either lose this write or apply it twice.
-    if (typeof saved !== 'boolean') throw unavailable(new TypeError("The store's save() must give true or false"))
-    return saved ? plan : 'conflict'
-  })
+  return after(settings.store.save(plan.record, old.version), saved => (saved ? plan : 'conflict'))
+}
+
+/** Ends a session, but only if the store still holds this very version. Gives `false` if it does not. */
+export async function endUnchanged(settings: SessionSettings, record: SessionRecord): Promise<boolean> {
+  // `destroy` ignores versions, so a compare-and-swap ends the session, and `destroy` only tidies up.
+  if (!(await settings.store.save(tombstone(record, 0), record.version))) return false
+  await settings.store.destroy(record.id)
+  return true
 }
 
 /**

@@ -1,12 +1,7 @@
 import type { SessionRecord, SessionStore, SimpleBackend } from '../../types/store.js'
 import { KeyedQueue } from '../keyed-queue.js'
 import { Options } from '../options.js'
-
-/** Gives the record that stands for a destroyed session, in a backend that cannot remove one. */
-function ended(record: SessionRecord): SessionRecord {
-  const blank = { user: null, secretHash: '', retiredHashes: '', data: '{}', expiresAt: 0 }
-  return { ...record, ...blank, version: record.version + 1 }
-}
+import { tombstone } from './tombstone.js'
 
 /**
  * Makes a store from a backend that has no compare-and-swap. It keeps every promise within one process. Across
@@ -43,7 +38,7 @@ export function simpleStore(backend: SimpleBackend): SessionStore {
         .run(id, async () => {
           if (backend.destroy !== undefined) return void (await backend.destroy(id))
           const record = await backend.load(id)
-          if (record) await backend.save(id, ended(record))
+          if (record) await backend.save(id, tombstone(record, 0))
         })
         .finally(() => ending.delete(id))
     },

@@ -30,7 +30,7 @@ export async function sessionCookie(
   }
   const { settings } = found
   const content = contentOf(settings, new TrackedData(fields, Infinity).baseline)
-  const write = { ...content, baseline: '{}', mayExtend: true, headersHaveLeft: false }
+  const write = { ...content, baseline: '{}', via: 'cookie' as const, mayExtend: true, headersHaveLeft: false }
   const plan = await createSession(settings, write, newId())
   if (plan === 'nothing-to-store') throw new errors.InvalidUse('sessionCookie() needs at least one field to store')
   return `${settings.cookie.name}=${formatCredential({ id: plan.record.id, secret: plan.newSecret ?? '' })}`

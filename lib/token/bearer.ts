@@ -4,25 +4,32 @@ import type { WebTokenOptions } from '../../types/token.js'
 import type { Mechanism } from '../auth-state.js'
 import { after, isPromise, within } from '../awaitable.js'
 import { bearerCredentials, formatChallenge } from '../http/auth-headers.js'
-import type { AuthenticateToken } from './verify.js'
+import type { SecurityScheme } from '../placement.js'
+import type { AuthenticateToken } from './authenticate.js'
+import { TokenRefusal } from './claims.js'
 
 type FindToken = (request: FastifyRequest) => Awaitable<string | undefined>
 
 /** A mechanism with the challenges of RFC 6750, 3. */
-export function bearerMechanism(findToken: FindToken, authenticateToken: AuthenticateToken, realm: string): Mechanism {
+export function bearerMechanism(
+  findToken: FindToken,
+  authenticateToken: AuthenticateToken,
+  realm: string,
+  scheme: SecurityScheme,
+): Mechanism {
   const mechanism: Mechanism = {
     kind: 'token',
+    schemes: [{ ...scheme, isToken: true }],
     challenge: formatChallenge('Bearer', { realm }),
     authenticate: (request, _reply, state) =>
       after(findToken(request), token => {
         if (token === undefined) return
         state.credential = token
         return after(authenticateToken(token, request), verdict => {
-          if (typeof verdict !== 'string') return state.accept(verdict)
-          state.reject(
-            mechanism,
-            formatChallenge('Bearer', { realm, error: 'invalid_token', error_description: verdict }),
-          )
+          if (verdict === 'theirs') return
+          if (!(verdict instanceof TokenRefusal)) return state.accept(verdict.auth, verdict)
+          const parameters = { realm, error: 'invalid_token', error_description: verdict.description }
+          state.reject(mechanism, verdict.reason, formatChallenge('Bearer', parameters))
         })
       }),
   }

@@ -8,7 +8,9 @@ import { cookieValues, MOST_COOKIES_TRIED, withoutCookie } from '../http/cookie-
 import { type CookieWriter, LONGEST_WAIT_TO_CLEAR } from '../http/cookie-writer.js'
 import { isResponse } from '../http/headers.js'
 import { isStream } from '../http/held-response.js'
-import type { AuthenticateToken } from './verify.js'
+import type { SecurityScheme } from '../placement.js'
+import type { AuthenticateToken } from './authenticate.js'
+import { TokenRefusal } from './claims.js'
 import { peek } from './signature.js'
 
 // RFC 6265bis, 5.6: a browser ignores a cookie whose name and value are longer.
@@ -53,6 +55,10 @@ export class TokenCookie implements Mechanism {
     return `cookie ${this.name}`
   }
 
+  get schemes(): SecurityScheme[] {
+    return [{ name: 'cookieToken', definition: { type: 'apiKey', in: 'cookie', name: this.name }, isToken: true }]
+  }
+
   get name(): string {
     return this.#writer.name
   }
@@ -67,18 +73,19 @@ export class TokenCookie implements Mechanism {
     const [logins, startedAt] = [this.#logins, this.#now()]
     const isSafeToClear = () => this.#logins === logins && this.#now() - startedAt < LONGEST_WAIT_TO_CLEAR
     const tokens = values.slice(0, MOST_COOKIES_TRIED).map(value => value.replace(/^"(.*)"$/, '$1'))
-    return after(this.#firstValid(tokens, request), auth => {
-      if (auth !== undefined) return state.accept(auth)
-      if (state.disregard()) return
+    return after(this.#firstValid(tokens, request), verdict => {
+      if (verdict === 'theirs') return
+      if (!(verdict instanceof TokenRefusal)) return state.accept(verdict.auth, verdict)
+      if (state.disregard(verdict.reason)) return
       removeFromRequest(request, this.name)
       staleCookies.set(request, stale.set(this.name, { values, isSafeToClear }))
     })
   }
 
-  #firstValid([token, ...rest]: string[], request: FastifyRequest): Awaitable<object | undefined> {
-    if (token === undefined) return undefined
+  /** Gives the verdict on the first token that is not refused, or else the last refusal. */
+  #firstValid([token = '', ...rest]: string[], request: FastifyRequest): ReturnType<AuthenticateToken> {
     return after(this.#authenticateToken(token, request), verdict =>
-      typeof verdict === 'string' ? this.#firstValid(rest, request) : verdict,
+      verdict instanceof TokenRefusal && rest.length > 0 ? this.#firstValid(rest, request) : verdict,
     )
   }
 
@@ -112,7 +119,9 @@ export class TokenCookie implements Mechanism {
 }
 
 export function chooseCookie(cookies: readonly TokenCookie[], name: string | undefined): TokenCookie {
-  const [cookie, another] = cookies.filter(each => name === undefined || each.name === name)
-  if (cookie !== undefined && another === undefined) return cookie
+  // Several issuers, or a parent and a child scope, may register one name. The last registration writes the cookie.
+  const fitting = cookies.filter(each => name === undefined || each.name === name)
+  const cookie = fitting.at(-1)
+  if (cookie !== undefined && fitting.every(each => each.name === cookie.name)) return cookie
   throw new errors.InvalidUse(`Name one token cookie of this scope: ${cookies.map(each => each.name).join(', ')}`)
 }

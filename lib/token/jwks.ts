@@ -7,18 +7,22 @@ import { type KeySource, peek, type VerificationKey, verificationKey } from './s
 
 const MOST_BYTES = 512 * 1024
 
-/** Keys come only over HTTPS, or from this machine. */
-export function keyServerUrl(text: unknown): URL | undefined {
+/** Keys come only over HTTPS or from this machine, unless the app allows plain HTTP. */
+export function keyServerUrl(text: unknown, allowHttp: boolean): URL | undefined {
   const url =
     (typeof text === 'string' || text instanceof URL) && URL.canParse(String(text)) ? new URL(text) : undefined
   if (url?.username !== '' || url.password !== '') return undefined
   const isLoopback = /^(localhost|127(\.\d+){3}|\[::1\])$/.test(url.hostname)
-  return url.protocol === 'https:' || (url.protocol === 'http:' && isLoopback) ? url : undefined
+  return url.protocol === 'https:' || (url.protocol === 'http:' && (isLoopback || allowHttp)) ? url : undefined
 }
 
 async function fetchJson(url: URL, signal: AbortSignal): Promise<Record<string, unknown>> {
   // A redirect could lead off HTTPS.
-  const response = await fetch(url, { signal, redirect: 'manual', headers: { accept: 'application/json' } })
+  const response = await fetch(url, {
+    signal,
+    redirect: 'manual',
+    headers: { accept: 'application/jwk-set+json, application/json' },
+  })
   if (response.status !== 200) {
     await response.body?.cancel()
     throw new Error(`${url.href} answered ${response.status}`)
@@ -35,23 +39,28 @@ async function fetchJson(url: URL, signal: AbortSignal): Promise<Record<string, 
   return json
 }
 
+export interface Discovery {
+  readonly issuer: string
+  readonly allowHttp: boolean
+}
+
 /** OpenID Connect Discovery 1.0, sections 4 and 4.3. */
-async function discover(issuer: string, signal: AbortSignal): Promise<URL> {
+async function discover({ issuer, allowHttp }: Discovery, signal: AbortSignal): Promise<URL> {
   const document = await fetchJson(new URL(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`), signal)
   if (document.issuer !== issuer) {
     throw new Error(`Discovery names the issuer ${JSON.stringify(document.issuer)}. The option issuer must be the same`)
   }
-  const url = keyServerUrl(document.jwks_uri)
+  const url = keyServerUrl(document.jwks_uri, allowHttp)
   // A remote issuer may not point at this machine's own ports.
-  if (url === undefined || (url.protocol === 'http:' && issuer.startsWith('https:'))) {
+  if (url === undefined || (url.protocol === 'http:' && issuer.startsWith('https:') && !allowHttp)) {
     throw new Error('Discovery gave no jwks_uri over HTTPS')
   }
   return url
 }
 
 /** Fetches a key set from its URL, or from wherever an issuer says that it is. */
-export async function fetchKeySet(source: URL | { issuer: string }, signal: AbortSignal): Promise<unknown[]> {
-  const url = source instanceof URL ? source : await discover(source.issuer, signal)
+export async function fetchKeySet(source: URL | Discovery, signal: AbortSignal): Promise<unknown[]> {
+  const url = source instanceof URL ? source : await discover(source, signal)
   const { keys } = await fetchJson(url, signal)
   if (!Array.isArray(keys)) throw new Error(`${url.href} is no key set: it has no "keys" list`)
   return keys as unknown[]
@@ -77,7 +86,7 @@ interface RemoteKeysOptions {
   readonly fetchKeys: () => Promise<unknown[]>
   readonly algorithms: readonly string[] | undefined
   readonly now: Clock
-  readonly log: FastifyBaseLogger
+  readonly log: FastifyBaseLogger | undefined
 }
 
 /** Makes a source of keys that fetches them when needed, caches them, and serves the last good ones in an outage. */
@@ -100,7 +109,7 @@ export function remoteKeys({ fetchKeys, algorithms, now, log }: RemoteKeysOption
       })
       .catch((error: unknown) => {
         failure = { error, at: now() }
-        log.warn({ err: error }, 'the key set could not be fetched')
+        log?.warn({ err: error }, 'the key set could not be fetched')
       })
       .finally(() => (fetching = undefined)))
   }

@@ -1,11 +1,11 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { VerifyOptions } from '../../types/token.js'
+import type { TokenVerifierOptions } from '../../types/token.js'
 import type { Options } from '../options.js'
-import { fetchKeySet, keyServerUrl, remoteKeys } from './jwks.js'
+import { type Discovery, fetchKeySet, keyServerUrl, remoteKeys } from './jwks.js'
 import { ALGORITHMS, keysOf } from './keys.js'
 import { type KeySource, verificationKey } from './signature.js'
 
-function fixedKeys(options: Options<VerifyOptions>, algorithms: string[] | undefined): KeySource {
+function fixedKeys(options: Options<TokenVerifierOptions>, algorithms: string[] | undefined): KeySource {
   const set = keysOf(options, 'public', 'publicKey or jwks').map(
     key =>
       verificationKey(key, algorithms) ??
@@ -17,28 +17,42 @@ function fixedKeys(options: Options<VerifyOptions>, algorithms: string[] | undef
   return { vouchesFor: () => true, keysFor: () => keys }
 }
 
-function keySetLocation(options: Options<VerifyOptions>): URL | { issuer: string } {
+function keySetLocation(options: Options<TokenVerifierOptions>): URL | Discovery {
   const { jwks, secret, publicKey, audience } = options.given
   if (secret !== undefined || publicKey !== undefined) options.fail('jwks', 'cannot go with secret or publicKey')
-  const [issuer, ...more] = options.texts('issuer') ?? []
-  if (issuer === undefined) options.fail('issuer', "is required with jwks: pass the iss of your provider's tokens")
+  if (options.given.issuer === undefined)
+    options.fail('issuer', "is required with jwks: pass the iss of your provider's tokens")
   if (audience === undefined) {
     options.fail(
       'audience',
       "is required with jwks, since a provider signs other apps' tokens too. Name yours, or pass false",
     )
   }
-  const https = 'an HTTPS URL (HTTP only on loopback), with no password in it'
-  if (jwks !== true) return keyServerUrl(jwks) ?? options.fail('jwks', `must be true or ${https}`)
-  if (more.length > 0 || keyServerUrl(issuer) === undefined) options.fail('issuer', `must be ${https}, for jwks: true`)
-  return { issuer }
+  const allowHttp = options.given.allowInsecureJwks === true
+  const https = 'an HTTPS URL (HTTP only on loopback, or with allowInsecureJwks), with no password in it'
+  if (jwks !== true) return keyServerUrl(jwks, allowHttp) ?? options.fail('jwks', `must be true or ${https}`)
+  if (typeof options.given.issuer === 'function') {
+    options.fail(
+      'issuer',
+      "cannot be a function with jwks: true, since a token would choose its keys. Pass the key set's URL as jwks",
+    )
+  }
+  const [issuer = '', ...more] = options.texts('issuer') ?? []
+  if (more.length > 0 || keyServerUrl(issuer, allowHttp) === undefined)
+    options.fail('issuer', `must be ${https}, for jwks: true`)
+  return { issuer, allowHttp }
 }
 
-export function keySourceOf(options: Options<VerifyOptions>, timeout: number, log: FastifyBaseLogger): KeySource {
+export function keySourceOf(
+  options: Options<TokenVerifierOptions>,
+  timeout: number,
+  log?: FastifyBaseLogger,
+): KeySource {
   const algorithms = options.texts('algorithms')
   if (algorithms?.some(each => !ALGORITHMS.includes(each))) {
     options.fail('algorithms', `may list only ${ALGORITHMS.join(', ')}`)
   }
+  options.flag('allowInsecureJwks')
   if (options.given.jwks === undefined) return fixedKeys(options, algorithms)
   const location = keySetLocation(options)
   if (algorithms?.some(each => each.startsWith('HS')))

@@ -1,4 +1,11 @@
-import { createPrivateKey, createPublicKey, createSecretKey, KeyObject, X509Certificate } from 'node:crypto'
+import {
+  createPrivateKey,
+  createPublicKey,
+  createSecretKey,
+  KeyObject,
+  type PrivateKeyInput,
+  X509Certificate,
+} from 'node:crypto'
 import { isObject, type Options } from '../options.js'
 import { looseBase64, pemBlocks, toText, unwrapPem } from './key-text.js'
 
@@ -17,7 +24,7 @@ const BY_KIND: Record<string, string[]> = {
   prime256v1: ['ES256'],
   secp384r1: ['ES384'],
   secp521r1: ['ES512'],
-  ed25519: ['EdDSA'],
+  ed25519: ['EdDSA', 'Ed25519'],
   ed448: ['EdDSA'],
 }
 export const ALGORITHMS = [...new Set(Object.values(BY_KIND).flat())]
@@ -74,6 +81,11 @@ function asJwk(input: unknown): Record<string, unknown> | undefined {
 /** Gives nothing if the input is in no known form of key. */
 function parse(input: unknown): KeyObject | undefined {
   if (input instanceof KeyObject) return input
+  if (isObject(input) && 'passphrase' in input) {
+    const decrypted = attempt(() => createPrivateKey(input as unknown as PrivateKeyInput))
+    if (decrypted === undefined) throw new UnusableKey('cannot be decrypted. Check its key and its passphrase')
+    return decrypted
+  }
   const jwk = asJwk(input)
   if (jwk !== undefined) return fromJwk(jwk)
   if (!isRaw(input)) return undefined
@@ -90,9 +102,9 @@ function describe(object: KeyObject, input: unknown): Key {
   if (modulusLength < 2048) throw new UnusableKey(`is an RSA key of ${modulusLength} bits. Use 2048 or more`)
   // A JWK that names its algorithm serves no other (RFC 8725, 3.1).
   const alg = asJwk(input)?.alg
-  // WebCrypto exports an EdDSA key with the curve's name as its `alg`.
-  const named = alg === 'Ed25519' || alg === 'Ed448' ? 'EdDSA' : alg
-  const usable = algorithms.filter(each => named === undefined || each === named)
+  // An EdDSA key may have its curve's name as its `alg` (RFC 9864).
+  const family = (name: unknown) => (name === 'Ed25519' || name === 'Ed448' ? 'EdDSA' : name)
+  const usable = algorithms.filter(each => alg === undefined || family(each) === family(alg))
   if (usable.length === 0) throw new UnusableKey('is a JWK whose "alg" is no signature algorithm for that key')
   return { object, algorithms: usable }
 }
@@ -115,6 +127,8 @@ export function readKey(input: unknown, type: 'public' | 'private'): Key {
 
 function readSecret(input: unknown, allowWeak: boolean): Key {
   refuseEmpty(input)
+  if (typeof input === 'function')
+    throw new UnusableKey('must be random text or bytes, not a function. Use jwks, or a list of keys')
   // Anyone who has a public key could sign with it as an HMAC secret.
   const isPem = isRaw(input) && unwrapPem(toText(input)) !== undefined
   const isBytes = isRaw(input) && !isPem && asJwk(input) === undefined

@@ -1,7 +1,8 @@
 import type { Guard } from '../../types/guard.js'
 import { errors } from '../errors.js'
-import { type Refusal, UNAUTHORIZED } from '../guards/check.js'
+import { type Check, type Refusal, UNAUTHORIZED } from '../guards/check.js'
 import { guardFrom } from '../guards/guard.js'
+import { simpleRule } from '../guards/rule.js'
 import { formatChallenge } from '../http/auth-headers.js'
 import { isWebToken, type WebToken } from './web-token.js'
 
@@ -28,9 +29,10 @@ export function requireScopes(...scopes: [string, ...string[]]): Guard<WebToken>
     error: () => new errors.InsufficientScope(scopes.join(' ')),
     challenge: formatChallenge('Bearer', { error: 'insufficient_scope', scope: scopes.join(' ') }),
   }
-  return guardFrom(auth => {
+  const check: Check = auth => {
     if (!isWebToken(auth)) return UNAUTHORIZED
     const { scope, scp } = auth.token
     return scopes.every(each => grants(scope, each) || grants(scp, each)) ? undefined : refusal
-  })
+  }
+  return guardFrom(simpleRule(`requireScopes(${scopes.join(', ')})`, check, scopes))
 }

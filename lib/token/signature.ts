@@ -3,6 +3,8 @@ import type { Awaitable } from '../../types/time.js'
 import type { Claims } from '../../types/token.js'
 import { exportKey, type Key } from './keys.js'
 
+export const LONGEST_TOKEN = 16 * 1024
+
 /** One key, with its algorithms pinned. */
 export interface VerificationKey {
   readonly kid: unknown
@@ -27,6 +29,8 @@ export function verificationKey(
 ): VerificationKey | undefined {
   const algorithms = allowed?.filter(each => key.algorithms.includes(each)) ?? key.algorithms.slice(0, 1)
   if (algorithms.length === 0) return undefined
+  // RFC 9864 gives the same signature a second name, so either one allows both.
+  if (key.algorithms.includes('Ed25519')) algorithms.splice(0, 2, ...key.algorithms)
   // Times are checked elsewhere: fast-jwt's clock cannot be replaced, and it accepts a token at the instant of `exp`.
   const options = { key: exportKey(key), algorithms, ignoreExpiration: true, ignoreNotBefore: true, cache: false }
   return { kid, algorithms, verify: createVerifier(options as { key: string }) }
@@ -48,6 +52,7 @@ const decode = createDecoder({ complete: true })
 
 /** Reads a token without trusting it. */
 export function peek(token: string): { header: Record<string, unknown>; payload: Claims } | undefined {
+  if (token.length > LONGEST_TOKEN) return undefined
   try {
     return decode(token) as { header: Record<string, unknown>; payload: Claims }
   } catch {

@@ -1,11 +1,20 @@
 import { createSigner } from 'fast-jwt'
-import type { Claims, TokenSignerOptions } from '../../types/token.js'
+import type { Claims, SignOptions, SignToken, TokenSignerOptions } from '../../types/token.js'
 import { errors } from '../errors.js'
 import { isObject, Options } from '../options.js'
-import { claimsFault } from './claims.js'
+import { mistypedClaim } from './claims.js'
 import { exportKey, keysOf } from './keys.js'
 
-const ANY_CLAIMS = { issuers: undefined, audiences: undefined, required: [], toleranceMs: 0 }
+function lifeOf(read: Options<SignOptions>): number | undefined {
+  const ms = read.duration('expiresIn')
+  if (ms !== undefined && ms < 1000) read.fail('expiresIn', "must be '1s' or more, since exp counts whole seconds")
+  return ms
+}
+
+function audienceOf(read: Options<SignOptions>): Claims['aud'] {
+  const audiences = read.texts('audience')
+  return audiences?.length === 1 ? audiences[0] : audiences
+}
 
 /**
  * Makes a function that signs claims. It always sets `iat` and `exp`, and `iss` and `aud` if they are configured.
@@ -13,8 +22,9 @@ const ANY_CLAIMS = { issuers: undefined, audiences: undefined, required: [], tol
  * @example
  * const sign = tokenSigner({ secret, expiresIn: '15m' })
  * const token = sign({ sub: user.id, scope: 'notes:read' })
+ * const resetToken = sign({ sub: user.id }, { expiresIn: '1h', audience: 'password-reset' })
  */
-export function tokenSigner(options: TokenSignerOptions): (claims: Claims) => string {
+export function tokenSigner(options: TokenSignerOptions): SignToken {
   const read = new Options('tokenSigner', options, [
     'secret',
     'privateKey',
@@ -23,6 +33,7 @@ export function tokenSigner(options: TokenSignerOptions): (claims: Claims) => st
     'issuer',
     'audience',
     'kid',
+    'type',
     'allowWeakSecret',
     'now',
   ])
@@ -35,18 +46,31 @@ export function tokenSigner(options: TokenSignerOptions): (claims: Claims) => st
   }
   const algorithm = options.algorithm ?? key.algorithms[0] ?? ''
   if (!key.algorithms.includes(algorithm)) read.fail('algorithm', `must suit the key: ${key.algorithms.join(', ')}`)
-  const expiresIn = read.duration('expiresIn', '15m')
-  if (expiresIn < 1000) read.fail('expiresIn', "must be '1s' or more, since exp counts whole seconds")
-  const audiences = read.texts('audience')
-  const aud = audiences?.length === 1 ? audiences[0] : audiences
+  const [usualLife, usualAudience, issuer] = [lifeOf(read) ?? 15 * 60_000, audienceOf(read), read.text('issuer')]
   const now = read.clock('now')
-  const settings = { key: exportKey(key), algorithm, expiresIn, aud, iss: read.text('issuer'), kid: read.text('kid') }
-  const sign = createSigner(settings as { key: string })
+  // fast-jwt signs with Ed25519 only under the name EdDSA, so the header's name is set apart.
+  const names = {
+    algorithm: algorithm === 'Ed25519' ? 'EdDSA' : algorithm,
+    header: { alg: algorithm, typ: read.text('type') ?? 'JWT' },
+  }
+  const sign = createSigner({ key: exportKey(key), kid: read.text('kid'), ...names } as { key: string })
 
-  return claims => {
-    if (!isObject(claims) || claimsFault(claims, ANY_CLAIMS) !== undefined) {
-      throw new errors.InvalidUse('A token signer takes an object of claims, with sub, iss, aud and jti as strings')
+  return (claims: Claims, overrides: SignOptions = {}, list?: unknown) => {
+    const mistyped = isObject(claims) ? mistypedClaim(claims) : 'the claims'
+    if (mistyped !== undefined) {
+      throw new errors.InvalidUse(
+        `A token signer takes an object of claims, with sub, iss, aud and jti as strings. Check ${mistyped}`,
+      )
     }
-    return sign({ ...claims, iat: Math.floor(now() / 1000) })
+    // `list.map(sign)` passes an index and the list.
+    const forThis = new Options('sign', Array.isArray(list) ? {} : overrides, ['expiresIn', 'audience'])
+    // Claims that have an `iat` were copied from an older token, so their other stamps are no wish of the caller's.
+    const wished = claims.iat === undefined ? claims : {}
+    const iat = Math.floor(now() / 1000)
+    const life = lifeOf(forThis)
+    const exp = life === undefined && wished.exp !== undefined ? wished.exp : iat + (life ?? usualLife) / 1000
+    const aud = audienceOf(forThis) ?? wished.aud ?? usualAudience ?? claims.aud
+    // fast-jwt would leave out an `exp` of 0, and the token would never expire.
+    return sign({ ...claims, aud, iss: wished.iss ?? issuer ?? claims.iss, iat, exp: Math.max(1, Math.floor(exp)) })
   }
 }

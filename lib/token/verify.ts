@@ -1,50 +1,21 @@
-import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
+import type { FastifyBaseLogger } from 'fastify'
 import { LruMap } from 'toad-cache'
 import type { Awaitable, Clock } from '../../types/time.js'
-import type { Claims, VerifyOptions } from '../../types/token.js'
-import { authObject } from '../auth-state.js'
+import type { Claims, TokenVerifierOptions } from '../../types/token.js'
 import { after, within } from '../awaitable.js'
-import type { Options } from '../options.js'
-import { type ClaimRules, claimsFault, copyJson, timeFault } from './claims.js'
+import { unauthorized, unavailable } from '../errors.js'
+import { PRINTABLE } from '../http/headers.js'
+import { Options } from '../options.js'
+import { type ClaimRules, claimsFault, copyJson, idsToText, OTHER_ISSUER, timeFault, TokenRefusal } from './claims.js'
 import { keySourceOf } from './key-source.js'
-import { type KeySource, type VerificationKey, verifyWithAny } from './signature.js'
-import { WebToken } from './web-token.js'
+import { type KeySource, LONGEST_TOKEN, peek, type VerificationKey, verifyWithAny } from './signature.js'
 
-const LONGEST_TOKEN = 16 * 1024
 const MOST_ENTRIES = 5000
 
-interface Verified {
-  readonly token: string
-  readonly claims: Claims
-  readonly set: readonly VerificationKey[]
-}
-
-/** Makes a function that gives a new copy of a valid token's claims, or the reason to refuse the token as text. */
-function cachingVerifier(
-  keys: KeySource,
-  rules: ClaimRules,
-  now: Clock,
-): (token: string) => Awaitable<Claims | string> {
-  const verified = new LruMap<Verified>(MOST_ENTRIES)
-
-  return token => {
-    if (token.length > LONGEST_TOKEN) return 'The token is too long'
-    // The end of the signature is far quicker to look up than the whole token, which is still compared.
-    const tail = token.slice(-22)
-    const known = verified.get(tail)
-    if (known?.token === token && keys.vouchesFor(known.set)) {
-      return timeFault(known.claims, rules, now()) ?? copyJson(known.claims)
-    }
-    return after(keys.keysFor(token), ({ candidates, set }) => {
-      const claims = verifyWithAny(candidates, token)
-      if (claims === undefined) return 'The token is malformed, or not signed by a known key and algorithm'
-      const fault = claimsFault(claims, rules) ?? timeFault(claims, rules, now())
-      if (fault !== undefined) return fault
-      verified.set(tail, { token, claims, set })
-      return copyJson(claims)
-    })
-  }
-}
+const TOO_LONG = new TokenRefusal('The token is too long')
+const BAD_SIGNATURE = new TokenRefusal('The token is malformed, or not signed by a known key and algorithm')
+const OTHER_TYPE = new TokenRefusal('The token is of another type (typ)')
+const REVOKED = new TokenRefusal('The token has been revoked', 'revoked')
 
 export const VERIFY_OPTIONS = [
   'secret',
@@ -53,46 +24,111 @@ export const VERIFY_OPTIONS = [
   'algorithms',
   'issuer',
   'audience',
+  'type',
   'requiredClaims',
   'clockTolerance',
-  'toAuth',
   'isRevoked',
   'allowWeakSecret',
+  'allowInsecureJwks',
   'timeout',
   'now',
 ] as const
 
-/** Gives the auth object for a token, or else the reason to refuse it. A throw is "unavailable". */
-export type AuthenticateToken = (token: string, request: FastifyRequest) => Awaitable<object | string>
+/** Gives a new copy of a valid token's claims, or the reason to refuse it. It throws if it cannot tell. */
+export type VerifyToken = (token: string) => Awaitable<Claims | TokenRefusal>
 
-export function tokenAuthenticator(options: Options<VerifyOptions>, log: FastifyBaseLogger): AuthenticateToken {
-  const { audience, requiredClaims } = options.given
+interface Verified {
+  readonly token: string
+  readonly claims: Claims
+  readonly set: readonly VerificationKey[]
+}
+
+/** `typ` is a media type: its case does not count, and `application/` may be left off (RFC 7515, 4.1.9). */
+const mediaType = (typ: unknown): string | undefined =>
+  typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : undefined
+
+/** Checks all that needs no callback of the app's, and remembers the tokens that pass. */
+function cachingVerifier(keys: KeySource, rules: ClaimRules, type: string | undefined, now: Clock): VerifyToken {
+  const verified = new LruMap<Verified>(MOST_ENTRIES)
+
+  return token => {
+    if (token.length > LONGEST_TOKEN) return TOO_LONG
+    // The end of the signature is far quicker to look up than the whole token, which is still compared.
+    const tail = token.slice(-22)
+    const known = verified.get(tail)
+    if (known?.token === token && keys.vouchesFor(known.set)) {
+      return timeFault(known.claims, rules, now()) ?? copyJson(known.claims)
+    }
+    return after(keys.keysFor(token), ({ candidates, set }) => {
+      const claims = verifyWithAny(candidates, token)
+      if (claims === undefined) return BAD_SIGNATURE
+      if (type !== undefined && mediaType(peek(token)?.header.typ) !== type) return OTHER_TYPE
+      idsToText(claims)
+      const fault = claimsFault(claims, rules) ?? timeFault(claims, rules, now())
+      if (fault !== undefined) return fault
+      verified.set(tail, { token, claims, set })
+      return copyJson(claims)
+    })
+  }
+}
+
+/** Adds a check by one of the app's callbacks. It is asked on every request, since its answer may change. */
+function withCheck(verify: VerifyToken, check: (claims: Claims) => Awaitable<TokenRefusal | undefined>): VerifyToken {
+  return token =>
+    after(verify(token), claims =>
+      claims instanceof TokenRefusal ? claims : after(check(claims), refusal => refusal ?? claims),
+    )
+}
+
+/** Reads the options that say which tokens are valid. */
+export function verifierOf(options: Options<TokenVerifierOptions>, log?: FastifyBaseLogger): VerifyToken {
+  const { issuer, audience, requiredClaims } = options.given
   const timeout = options.timeout('timeout', '5s')
   const rules = {
-    issuers: options.texts('issuer'),
+    issuers: typeof issuer === 'function' ? undefined : options.texts('issuer'),
     audiences: audience === false ? undefined : options.texts('audience'),
     required:
       (Array.isArray(requiredClaims) && requiredClaims.length === 0 ? [] : options.texts('requiredClaims')) ?? [],
     toleranceMs: options.duration('clockTolerance', '0s', 0),
   }
-  const verify = cachingVerifier(keySourceOf(options, timeout, log), rules, options.clock('now'))
-  const isRevoked = options.callback('isRevoked')
-  const toAuth = options.callback('toAuth')
+  const type = mediaType(options.text('type', PRINTABLE, "a media type such as 'at+jwt'"))
+  let verify = cachingVerifier(keySourceOf(options, timeout, log), rules, type, options.clock('now'))
 
-  function admit(claims: Claims, request: FastifyRequest): Awaitable<object | string> {
-    if (toAuth === undefined) return new WebToken(claims)
-    return after(within(timeout, 'toAuth', toAuth(claims, request)), auth =>
-      auth ? authObject('toAuth', auth) : 'The token is not accepted here',
+  if (typeof issuer === 'function') {
+    verify = withCheck(verify, ({ iss }) =>
+      after<unknown, TokenRefusal | undefined>(iss !== undefined && within(timeout, 'issuer', issuer(iss)), answer =>
+        answer === true ? undefined : OTHER_ISSUER,
+      ),
     )
   }
+  const isRevoked = options.callback('isRevoked')
+  if (isRevoked === undefined) return verify
+  // Any truthy answer revokes, such as the 1 from a Redis EXISTS.
+  return withCheck(verify, claims =>
+    after(within(timeout, 'isRevoked', isRevoked(claims)), revoked => (revoked ? REVOKED : undefined)),
+  )
+}
 
-  return (token, request) =>
-    after(verify(token), claims => {
-      if (typeof claims === 'string') return claims
-      if (isRevoked === undefined) return admit(claims, request)
-      // Any truthy answer revokes, such as the 1 from a Redis EXISTS.
-      return after(within(timeout, 'isRevoked', isRevoked(claims)), revoked =>
-        revoked ? 'The token has been revoked' : admit(claims, request),
-      )
-    })
+/**
+ * Makes a function that verifies a token outside a request, such as one from a reset link, and gives its claims. It
+ * rejects with a 401 that has a `reason`, or with a 503 if a key server or a callback fails.
+ *
+ * @example
+ * const verifyReset = tokenVerifier({ secret, audience: 'password-reset' })
+ * const { sub } = await verifyReset(request.query.token)
+ */
+export function tokenVerifier(options: TokenVerifierOptions): (token: string | null | undefined) => Promise<Claims> {
+  const verify = verifierOf(new Options('tokenVerifier', options, VERIFY_OPTIONS))
+  return async token => {
+    if (!token) throw unauthorized('missing')
+    let verdict: Claims | TokenRefusal
+    try {
+      // A query or a body can hold anything.
+      verdict = typeof token === 'string' ? await verify(token) : BAD_SIGNATURE
+    } catch (cause) {
+      throw unavailable(cause)
+    }
+    if (verdict instanceof TokenRefusal) throw unauthorized(verdict.reason, verdict.description)
+    return verdict
+  }
 }

@@ -1,4 +1,5 @@
 import type { Claims } from '../../types/token.js'
+import { tokenPredicates } from '../guards/rule.js'
 
 /** What a verified token puts in `request.auth`. Extend it in `toAuth` to add to it and keep `requireScopes`. */
 export class WebToken {
@@ -21,3 +22,4 @@ export class WebToken {
 export function isWebToken(auth: unknown): auth is WebToken {
   return auth instanceof WebToken
 }
+tokenPredicates.add(isWebToken)

@@ -7,6 +7,10 @@ import { plainEnv, ROOT } from '../support/processes.js'
 for (const [folder, promise] of Object.entries({
   merged: 'guards narrow request.auth, and nothing else does',
   union: 'several mechanisms make a union that predicates narrow',
+  scopes: 'protected scopes, controllers and require() are narrowed, and only behind their guard',
+  untouched: 'code that compiles without the package compiles with it',
+  'loaded-user': "a session's toAuth, get and set are typed",
+  'since-6': 'an inline hook may follow a guard in one list',
   loose: 'with nothing merged, everything compiles and nothing is any',
 })) {
   t.test(promise, async t => {

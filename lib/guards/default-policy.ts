@@ -1,0 +1,92 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify'
+import type { RouteAccess } from '../../types/guard.js'
+import { errors } from '../errors.js'
+import { lineage } from '../placement.js'
+import { UNAUTHORIZED } from './check.js'
+import { ownRules, rulesOf, type SeenRoute } from './routes.js'
+import { type Rule, simpleRule } from './rule.js'
+
+const kRoute = Symbol('fastify-auth-suite.route')
+const policies = new WeakMap<object, DefaultPolicy>()
+
+/** For the catch-all route of @fastify/cors. It refuses all, and a guard's hook still spares a preflight. */
+export const PREFLIGHTS_ONLY = simpleRule('preflights only', () => UNAUTHORIZED)
+
+const methodsOf = ({ options }: SeenRoute): string[] => [options.method].flat()
+const compare = (a: string, b: string): number => (a < b ? -1 : a > b ? 1 : 0)
+
+/** `/docs/*` stands for `/docs` and all below it. `/*` stands only for itself, or it would open the whole app. */
+function matches(pattern: string, { url, options }: SeenRoute): boolean {
+  // Fastify serves a prefix's `/` route with and without its final slash.
+  const isPrefixRoot = Reflect.get(options, 'routePath') === '/' && `${pattern}/` === url
+  if (pattern === url || isPrefixRoot) return true
+  return pattern.length > 2 && pattern.endsWith('/*') && `${url}/`.startsWith(pattern.slice(0, -1))
+}
+
+/** One registration of `denyByDefault`. Where they are nested, the innermost decides about a route. */
+export class DefaultPolicy {
+  readonly #fallback: Rule | undefined
+  readonly #publicPatterns: readonly string[]
+  readonly #routes: SeenRoute[] = []
+  #isSettled = false
+
+  constructor(scope: FastifyInstance, fallback: Rule | undefined, publicPatterns: readonly string[]) {
+    if (policies.has(scope)) throw new errors.InvalidUse('denyByDefault is registered twice in one scope. Keep one')
+    policies.set(scope, this)
+    this.#fallback = fallback
+    this.#publicPatterns = publicPatterns
+  }
+
+  /** Gives the route of a request. It is `undefined` for a 404, and for a route that `onRoute` missed. */
+  static routeOf(request: FastifyRequest): SeenRoute | undefined {
+    return (request.routeOptions.config as { [kRoute]?: SeenRoute })[kRoute]
+  }
+
+  add(route: SeenRoute): void {
+    this.#routes.push(route)
+    // A copy, since routes may share one config. The property is how a request finds its route.
+    route.options.config = Object.assign({}, route.options.config, { [kRoute]: route })
+  }
+
+  /** Decides about each route that has no guard, once all hooks are known. Throws if some would be left open. */
+  settle(): void {
+    const open: string[] = []
+    for (const route of this.#routes.filter(each => ownRules(each).length === 0)) {
+      const innermost =
+        lineage(route.scope)
+          .flatMap(scope => policies.get(scope) ?? [])
+          .at(-1) ?? this
+      route.byDefault = innermost.#decide(route)
+      if (route.byDefault === undefined) open.push(`${methodsOf(route).join(', ')} ${route.url}`)
+    }
+    if (open.length > 0) {
+      throw new errors.InvalidUse(
+        'denyByDefault: these routes have no guard. Give each a guard or config: { public: true }, list it in the ' +
+          `option public, or set the option fallback:\n${open.map(line => `  ${line}`).join('\n')}`,
+      )
+    }
+    this.#isSettled = true
+  }
+
+  #decide(route: SeenRoute): SeenRoute['byDefault'] {
+    if (route.options.config?.public === true || this.#publicPatterns.some(pattern => matches(pattern, route)))
+      return 'public'
+    const isCatchAll = route.options.method === 'OPTIONS' && Reflect.get(route.options, 'routePath') === '*'
+    return isCatchAll && route.scope.hasRequestDecorator('corsPreflightEnabled') ? PREFLIGHTS_ONLY : this.#fallback
+  }
+
+  /** `app.routeAccess()`. */
+  list(): RouteAccess[] {
+    if (!this.#isSettled) throw new errors.InvalidUse('routeAccess() needs all routes: await app.ready() first')
+    return this.#routes
+      .flatMap(route =>
+        methodsOf(route).map(method => ({
+          method,
+          url: route.url,
+          guards: rulesOf(route).map(rule => rule.name),
+          public: route.byDefault === 'public',
+        })),
+      )
+      .sort((a, b) => compare(a.url, b.url) || compare(a.method, b.method) || compare(a.guards.join(), b.guards.join()))
+  }
+}

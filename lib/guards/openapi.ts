@@ -1,0 +1,83 @@
+import { errors } from '../errors.js'
+import { isObject } from '../options.js'
+import { type SecurityScheme, schemesIn } from '../placement.js'
+import { rulesOf, type SeenRoute, seenRoute } from './routes.js'
+import type { Rule, Way } from './rule.js'
+
+/** What @fastify/swagger passes to its `transform` option, as far as it is needed here. */
+interface Documented {
+  schema?: object
+  url: string
+  route: object
+}
+
+interface OpenApiDocument {
+  components?: { securitySchemes?: Record<string, unknown> }
+}
+
+// A response of type null is documented with no body, which depends on the app's error handler.
+const REFUSALS = {
+  401: { description: 'The credentials are missing, invalid or too old', type: 'null' },
+  403: { description: 'The credentials do not give this right', type: 'null' },
+}
+
+/** The definitions that were added here, so that they can be told from the app's own. */
+const added = new WeakSet<object>()
+
+/**
+ * Adds a scheme to the document, and gives its name there. A definition that the app wrote under that name wins. Gives
+ * nothing for a mechanism that only the app can describe, if it has not.
+ */
+function declare(document: OpenApiDocument, { name, definition }: SecurityScheme): string | undefined {
+  const schemes = ((document.components ??= {}).securitySchemes ??= {})
+  for (let count = 1; ; count++) {
+    const key = count === 1 ? name : `${name}${count}`
+    const existing = schemes[key]
+    if (isObject(existing) && (!added.has(existing) || JSON.stringify(existing) === JSON.stringify(definition)))
+      return key
+    if (definition === undefined) return undefined
+    if (existing !== undefined) continue
+    added.add((schemes[key] = { ...definition }))
+    return key
+  }
+}
+
+/** Gives the ways to satisfy all of these rules at once. */
+function waysThrough(rules: Rule[]): readonly Way[] {
+  const join = (one: Way, other: Way): Way => (one && other ? [...new Set([...one, ...other])] : (one ?? other))
+  return rules.reduce<Way[]>((ways, rule) => ways.flatMap(way => rule.ways.map(next => join(way, next))), [undefined])
+}
+
+function withSecurity(schema: { response?: object }, route: SeenRoute, document: OpenApiDocument): object {
+  const schemes = schemesIn(route.scope).map(scheme => ({ ...scheme, key: declare(document, scheme) }))
+  const rules = rulesOf(route)
+  if (rules.length === 0) return route.byDefault === 'public' ? { security: [], ...schema } : schema
+  const requirements = waysThrough(rules).flatMap(scopes =>
+    schemes.flatMap(({ key, isToken }) => (key !== undefined && (isToken || !scopes) ? [{ [key]: scopes ?? [] }] : [])),
+  )
+  const security = [...new Map(requirements.map(each => [JSON.stringify(each), each])).values()]
+  const response = { ...REFUSALS, ...(schema.response ?? { 200: { description: 'Default Response', type: 'null' } }) }
+  // An empty list would say that the route is public.
+  return { ...(security.length > 0 && { security }), ...schema, response }
+}
+
+/**
+ * Makes a `transform` for @fastify/swagger. It gives each mechanism a security scheme, and each guarded route its
+ * `security` and its 401 and 403. What a route's schema says wins. Pass a type provider's own transform to run it first.
+ *
+ * @example
+ * await app.register(swagger, { openapi: { openapi: '3.1.0' }, transform: openapiSecurity() })
+ */
+export function openapiSecurity<Input extends Documented>(
+  first?: (input: Input) => { schema?: object; url?: string },
+): (input: Input) => { schema: object; url: string } {
+  return input => {
+    const { openapiObject } = input as { openapiObject?: OpenApiDocument }
+    if (openapiObject === undefined) {
+      throw new errors.InvalidUse('openapiSecurity() needs OpenAPI 3: give @fastify/swagger the option openapi')
+    }
+    const { schema = input.schema ?? {}, url = input.url } = first?.(input) ?? {}
+    const route = seenRoute(input.route)
+    return { schema: route === undefined ? schema : withSecurity(schema, route, openapiObject), url }
+  }
+}

@@ -1,0 +1,45 @@
+// Keeps track of which mechanisms are registered in which scopes of an app.
+
+/** How OpenAPI describes a mechanism's credential. */
+export interface SecurityScheme {
+  readonly name: string
+  /** It is missing if only the app's callback knows where the credential is. */
+  readonly definition?: object
+  readonly isToken?: boolean
+}
+
+/** One registration of a mechanism. */
+export interface Placement {
+  readonly scope: object
+  readonly schemes: readonly SecurityScheme[]
+  readonly kind: string
+  /** How many scopes lie above its own. */
+  readonly depth: number
+  /** The app has this kind at another depth too. If not, no verdict needs to be kept. */
+  hasRival: boolean
+}
+
+// The key is the HTTP server, since all the scopes of one app share it.
+const placements = new WeakMap<object, Placement[]>()
+
+/** Gives a scope and its parents, the root first. Fastify makes a child scope with its parent as the prototype. */
+export function lineage(scope: object | null): object[] {
+  return scope === null ? [] : [...lineage(Object.getPrototypeOf(scope) as object | null), scope]
+}
+
+/** Notes that a mechanism of this kind serves this scope. */
+export function place(scope: { server: object }, kind: string, schemes: readonly SecurityScheme[]): Placement {
+  const placement = { scope, schemes, kind, depth: lineage(scope).length, hasRival: false }
+  const earlier = placements.get(scope.server) ?? []
+  for (const other of earlier) {
+    if (other.kind === kind && other.depth !== placement.depth) other.hasRival = placement.hasRival = true
+  }
+  placements.set(scope.server, [...earlier, placement])
+  return placement
+}
+
+/** Gives the schemes of the mechanisms that serve a scope. */
+export function schemesIn(scope: { server: object }): SecurityScheme[] {
+  const scopes = lineage(scope)
+  return (placements.get(scope.server) ?? []).flatMap(each => (scopes.includes(each.scope) ? each.schemes : []))
+}

@@ -1,0 +1,87 @@
+import { errors } from '../errors.js'
+import { Controls } from './controls.js'
+
+// With @fastify/session, `request.session` is the data and its methods in one object, and the methods take callbacks.
+// Apps that have moved over, and plugins that were written for it, still treat it so. Each such use works here, or throws
+// an error that names the new form.
+
+type Method = (...args: unknown[]) => unknown
+
+const TAKING_CALLBACKS = new Set<unknown>(['destroy', 'regenerate', 'reload', 'save'])
+const FORMER_MEMBERS = new Map<unknown, string>([
+  ['sessionId', 'request.session.id'],
+  ['encryptedSessionId', "request.session.id, or login(fields, { via: 'header' }) to give a client its credential"],
+  ['cookie', "login(fields, { expiration }), and the plugin's option cookie"],
+])
+const FORMER_METHODS = new Map<unknown, string>([
+  ['options', 'login(fields, { expiration })'],
+  ['touch', 'nothing: each request extends the session'],
+  ['isModified', 'nothing: changes are found and saved'],
+  ['isSaved', 'await request.session.save()'],
+])
+
+function refuse(name: string, fix: string | undefined): never {
+  throw new errors.InvalidUse(`request.session.${name} is not part of fastify-auth-suite. Use ${fix ?? ''}`)
+}
+
+/** Calls a method and, if its last argument is a callback, reports to that in place of giving a promise. */
+function callWithCallback(
+  controls: Controls,
+  method: Method,
+  args: unknown[],
+  onError: (error: unknown) => void,
+): unknown {
+  if (typeof args.at(-1) !== 'function') return method.apply(controls, args)
+  const callback = args.pop() as Method
+  ;(method.apply(controls, args) as Promise<unknown>).then(() => callback(), callback).catch(onError)
+  return undefined
+}
+
+/** Passport's strategies keep their state under keys such as `oauth2:example.com`, which no member can be named. */
+const isStrategyKey = (key: string | symbol): key is string => typeof key === 'string' && /[:.]/.test(key)
+
+function setField(controls: Controls, key: string | symbol, value: unknown): true {
+  // Other keys are refused, since a field named `id` or `save` could never be told from the member.
+  if (!isStrategyKey(key)) {
+    throw new errors.InvalidUse(
+      `Cannot add property ${String(key)} to request.session. Set it on request.session.data, or call login()`,
+    )
+  }
+  controls.set(key, value)
+  return true
+}
+
+/** Gives the object that apps see as `request.session`. `onError` gets what a callback throws. */
+export function withFormerHabits(controls: Controls, onError: (error: unknown) => void): Controls {
+  return new Proxy(controls, {
+    get(target, key) {
+      if (key in target) {
+        const member: unknown = Reflect.get(target, key)
+        if (typeof member !== 'function' || !Object.hasOwn(Controls.prototype, key) || key === 'constructor')
+          return member
+        const method = member as Method
+        return TAKING_CALLBACKS.has(key)
+          ? (...args: unknown[]) => callWithCallback(target, method, args, onError)
+          : method.bind(target)
+      }
+      // `await` and `JSON.stringify` look for these two, and must not fail when the store is down.
+      if (typeof key === 'symbol' || key === 'then' || key === 'toJSON') return undefined
+      if (key in target.data) return target.get(key)
+      if (FORMER_METHODS.has(key)) return () => refuse(`${key}()`, FORMER_METHODS.get(key))
+      return FORMER_MEMBERS.has(key) ? refuse(key, FORMER_MEMBERS.get(key)) : undefined
+    },
+    set: setField,
+    defineProperty: (target, key, { value }) => setField(target, key, value),
+    deleteProperty: (target, key) => Reflect.deleteProperty(target.data, key),
+    has: (target, key) => key in target || key in target.data,
+    ownKeys(target) {
+      try {
+        return Object.keys(target.data)
+      } catch {
+        // A logger lists the keys too, and must not fail because the route has no session or the store is down.
+        return []
+      }
+    },
+    getOwnPropertyDescriptor: (target, key) => Object.getOwnPropertyDescriptor(target.data, key),
+  })
+}

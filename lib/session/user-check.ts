@@ -1,0 +1,42 @@
+import type { FastifyRequest } from 'fastify'
+import type { Awaitable } from '../../types/time.js'
+import { authObject } from '../auth-state.js'
+import { after } from '../awaitable.js'
+import type { RequestSession } from './request-session.js'
+import type { SessionSettings } from './settings.js'
+
+/** After this many changes by other requests, a refused session counts as ended for this request. */
+const MOST_ROUNDS = 3
+
+/**
+ * Asks the app's `toAuth` about a logged-in session. Gives `true` if it accepts the user, or if there is nothing to ask.
+ * Gives `false` if the request no longer has that user. It throws if `toAuth` or the store fails, and ends nothing then.
+ */
+export function checkUser(
+  settings: SessionSettings,
+  session: RequestSession,
+  request: FastifyRequest,
+  round = 1,
+): Awaitable<boolean> {
+  if (settings.toAuth === undefined || session.user === null) return true
+  const { data, isDirty: wasDirty } = session
+  return after(settings.toAuth(data, request), auth => {
+    // A callback such as `data => Object.assign(data, { row })` must not get the row saved.
+    if (!wasDirty && session.isDirty) session.discardChanges()
+    if (!auth) return askAgainIfChanged(settings, session, request, round)
+    session.acceptUser(authObject('toAuth', auth))
+    return true
+  })
+}
+
+async function askAgainIfChanged(
+  settings: SessionSettings,
+  session: RequestSession,
+  request: FastifyRequest,
+  round: number,
+): Promise<boolean> {
+  if ((await session.refuseUser()) === 'done') return false
+  if (round < MOST_ROUNDS && (await session.reload())) return checkUser(settings, session, request, round + 1)
+  session.giveUp()
+  return false
+}

@@ -1,0 +1,58 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify'
+import type { Awaitable } from '../../types/time.js'
+import type { Claims, VerifyOptions } from '../../types/token.js'
+import { authObject, type Proof } from '../auth-state.js'
+import { after, within } from '../awaitable.js'
+import type { Options } from '../options.js'
+import { OTHER_ISSUER, TokenRefusal } from './claims.js'
+import { joinIssuers } from './issuers.js'
+import { verifierOf, VERIFY_OPTIONS } from './verify.js'
+import { WebToken } from './web-token.js'
+
+export const TOKEN_OPTIONS = [...VERIFY_OPTIONS, 'toAuth'] as const
+
+/** How far ahead of ours an issuer's clock may be before its `auth_time` is not believed. */
+const MOST_SKEW = 60_000
+const NOT_ACCEPTED = new TokenRefusal('The token is not accepted here')
+
+/** A valid token's auth object, and how recently its user logged in. */
+export interface Admission extends Proof {
+  readonly auth: object
+}
+
+/** Turns a token into an auth object, or refuses it. `'theirs'` means that it is for another issuer's registration. */
+export type AuthenticateToken = (
+  token: string,
+  request: FastifyRequest,
+) => Awaitable<Admission | TokenRefusal | 'theirs'>
+
+/** `source` names where the token is read from. Registrations of one scope that share it divide tokens by issuer. */
+export function tokenAuthenticator(
+  options: Options<VerifyOptions>,
+  app: FastifyInstance,
+  source: string | undefined,
+): AuthenticateToken {
+  const verify = verifierOf(options, app.log)
+  const toAuth = options.callback('toAuth')
+  const timeout = options.timeout('timeout', '5s')
+  const now = options.clock('now')
+
+  function admit(claims: Claims | TokenRefusal, request: FastifyRequest): Awaitable<Admission | TokenRefusal> {
+    if (claims instanceof TokenRefusal) return claims
+    // Never `iat`: a refresh gives a new token without the user doing anything.
+    const age = typeof claims.auth_time === 'number' ? now() - claims.auth_time * 1000 : Infinity
+    const loginAge = age < -MOST_SKEW ? Infinity : age
+    if (toAuth === undefined) return { auth: new WebToken(claims), loginAge, isToken: true }
+    return after(within(timeout, 'toAuth', toAuth(claims, request)), auth =>
+      auth ? { auth: authObject('toAuth', auth), loginAge, isToken: true } : NOT_ACCEPTED,
+    )
+  }
+
+  const check: AuthenticateToken = (token, request) => after(verify(token), claims => admit(claims, request))
+  if (source === undefined) return check
+  const whose = joinIssuers(app, source, { issuer: options.given.issuer, timeout })
+  return (token, request) =>
+    after(whose(token, request), owner =>
+      owner === 'mine' ? check(token, request) : owner === 'theirs' ? owner : OTHER_ISSUER,
+    )
+}

@@ -1,0 +1,48 @@
+import type { FastifyInstance } from 'fastify'
+import { errors } from '../lib/errors.js'
+
+// An app that has moved over may still call a decorator of @fastify/jwt or @fastify/session. These stand-ins throw an
+// error that names the new form. They are added when the app is ready, and only where the name is free, so the real
+// plugins can be registered beside this package.
+
+const useInstead = (old: string, fix: string) => (): never => {
+  throw new errors.InvalidUse(`${old} is not part of fastify-auth-suite. Use ${fix}`)
+}
+
+const GUARD =
+  'the guard guard(isWebToken), as a preHandler or through its require(request), and read request.auth.token'
+
+export function explainJwtHabits(app: FastifyInstance): void {
+  app.addHook('onReady', done => {
+    for (const name of ['jwtVerify', 'jwtDecode']) {
+      if (!app.hasRequestDecorator(name)) app.decorateRequest(name, useInstead(`request.${name}()`, GUARD))
+    }
+    if (!app.hasReplyDecorator('jwtSign')) app.decorateReply('jwtSign', useInstead('reply.jwtSign()', 'tokenSigner'))
+    if (!app.hasDecorator('jwt')) {
+      app.decorate('jwt', {
+        sign: useInstead('app.jwt.sign()', 'tokenSigner'),
+        verify: useInstead('app.jwt.verify()', 'tokenVerifier'),
+        decode: useInstead('app.jwt.decode()', 'tokenVerifier'),
+        lookupToken: useInstead('app.jwt.lookupToken()', GUARD),
+      })
+    }
+    done()
+  })
+}
+
+export function explainSessionHabits(app: FastifyInstance): void {
+  app.addHook('onReady', done => {
+    if (!app.hasDecorator('decryptSession')) {
+      app.decorate(
+        'decryptSession',
+        useInstead('app.decryptSession()', 'request.session, which a WebSocket route has too'),
+      )
+    }
+    if (!app.hasRequestDecorator('sessionStore')) {
+      const refuse = useInstead('request.sessionStore', 'app.sessions to list and end sessions')
+      const store = { get: refuse, set: refuse, destroy: refuse, all: refuse }
+      app.decorateRequest('sessionStore', { getter: () => store })
+    }
+    done()
+  })
+}
