@@ -12,8 +12,17 @@ const useInstead = (old: string, fix: string) => (): never => {
 const GUARD =
   'the guard guard(isWebToken), as a preHandler or through its require(request), and read request.auth.token'
 
-export function explainJwtHabits(app: FastifyInstance): void {
+function whenReady(app: FastifyInstance, decorate: () => void): void {
+  // Just before `onReady`, Fastify bypasses the request and reply classes of a scope that has not decorated them.
+  app.decorateRequest(Symbol('in use'), () => undefined).decorateReply(Symbol('in use'), () => undefined)
   app.addHook('onReady', done => {
+    decorate()
+    done()
+  })
+}
+
+export function explainJwtHabits(app: FastifyInstance): void {
+  whenReady(app, () => {
     for (const name of ['jwtVerify', 'jwtDecode']) {
       if (!app.hasRequestDecorator(name)) app.decorateRequest(name, useInstead(`request.${name}()`, GUARD))
     }
@@ -26,12 +35,11 @@ export function explainJwtHabits(app: FastifyInstance): void {
         lookupToken: useInstead('app.jwt.lookupToken()', GUARD),
       })
     }
-    done()
   })
 }
 
 export function explainSessionHabits(app: FastifyInstance): void {
-  app.addHook('onReady', done => {
+  whenReady(app, () => {
     if (!app.hasDecorator('decryptSession')) {
       app.decorate(
         'decryptSession',
@@ -43,6 +51,5 @@ export function explainSessionHabits(app: FastifyInstance): void {
       const store = { get: refuse, set: refuse, destroy: refuse, all: refuse }
       app.decorateRequest('sessionStore', { getter: () => store })
     }
-    done()
   })
 }

@@ -1,10 +1,14 @@
 import { randomBytes } from 'node:crypto'
+import swagger from '@fastify/swagger'
+import swaggerUi from '@fastify/swagger-ui'
 import Fastify from 'fastify'
 import {
   basicAuth,
   bearerToken,
+  denyByDefault,
   guard,
   hashPassword,
+  openapiSecurity,
   requireScopes,
   tokenSigner,
   verifyPassword,
@@ -35,12 +39,20 @@ const sign = tokenSigner({ ...keys, expiresIn: '15m' })
 
 const app = Fastify({ logger: { level: 'warn' } })
 
+// A route with no guard stops the boot, unless it is listed here.
+await app.register(denyByDefault, { public: ['/docs/*'] })
+await app.register(swagger, {
+  openapi: { openapi: '3.1.0', info: { title: 'Notes', version: '1' } },
+  transform: openapiSecurity(),
+})
+await app.register(swaggerUi, { routePrefix: '/docs' })
+
 // A password buys a token, and works nowhere else.
 await app.register(async scope => {
   await scope.register(basicAuth, {
     authenticate: (username, password) => verifyPassword(password, clients.get(username)?.passwordHash),
   })
-  const client = guard((auth): auth is Client => 'username' in auth)
+  const client = guard((auth): auth is Client => 'username' in auth).named('client')
   scope.post('/token', { preHandler: client }, ({ auth: { username } }, reply) => {
     reply.header('cache-control', 'no-store')
     return { token: sign({ sub: username, scope: clients.get(username)?.scope }) }
@@ -50,9 +62,15 @@ await app.register(async scope => {
 await app.register(async scope => {
   await scope.register(bearerToken, keys)
   scope.get('/notes', { preHandler: requireScopes('notes:read') }, () => notes)
+  const text = { type: 'string' }
   scope.post<{ Body: { text: string } }>(
     '/notes',
-    { schema: { body: { type: 'object', required: ['text'], properties: { text: { type: 'string' } } } } },
+    {
+      schema: {
+        body: { type: 'object', required: ['text'], properties: { text } },
+        response: { 201: { type: 'object', properties: { text, author: text } } },
+      },
+    },
     requireScopes('notes:write').handle((request, reply) => {
       const note = { text: request.body.text, author: request.auth.token.sub }
       notes.push(note)
@@ -62,4 +80,4 @@ await app.register(async scope => {
 })
 
 const url = await app.listen({ host: '127.0.0.1', port: Number(process.env.PORT ?? 3000) })
-console.log(`Listening on ${url}. Try: curl -X POST -u writer:writer-password ${url}/token`)
+console.log(`Listening on ${url}. Try: curl -X POST -u writer:writer-password ${url}/token, or open ${url}/docs`)

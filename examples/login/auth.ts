@@ -15,8 +15,10 @@ declare module 'fastify-auth-suite' {
   }
 }
 
-export const loggedIn = guard((auth): auth is LoggedIn => auth.username !== undefined)
-export const admin = loggedIn.permit((auth): auth is Admin => auth.admin === true)
+export const loggedIn = guard((auth): auth is LoggedIn => auth.username !== undefined).named('loggedIn')
+export const admin = loggedIn.permit((auth): auth is Admin => auth.admin === true).named('admin')
+// Someone who finds the browser unlocked must not be able to lock its owner out.
+export const justLoggedIn = loggedIn.recent('10m')
 
 // Your database goes here. It holds hashes, never passwords.
 export const accounts = new Map([

@@ -55,6 +55,20 @@ export const loginPage = (reply: FastifyReply, next: unknown, problem?: string):
     </form>`,
   )
 
+export const confirmPage = (reply: FastifyReply, next: unknown, problem?: string): string =>
+  page(
+    reply,
+    'Confirm your password',
+    html`<form method="post" action="/confirm">
+      ${problem ? html`<p role="alert">${problem}</p>` : html`<p>Enter your password again, then repeat what you were doing.</p>`}
+      <input type="hidden" name="next" value="${safeReturnPath(next)}" />
+      <label
+        >Password <input name="password" type="password" autocomplete="current-password" required autofocus
+      /></label>
+      <button>Confirm</button>
+    </form>`,
+  )
+
 export function sessionsPage(reply: FastifyReply, sessions: SessionInfo[], currentId: string): string {
   const rows = sessions.map(
     ({ id, startedAt, data }) =>

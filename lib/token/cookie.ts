@@ -66,15 +66,17 @@ export class TokenCookie implements Mechanism {
   authenticate(request: FastifyRequest, _reply: FastifyReply, state: AuthState, crossSite: boolean): Awaitable<void> {
     if (crossSite) return void this.#crossSite.add(request)
     const stale = staleCookies.get(request) ?? new Map<string, StaleCookie>()
-    const values = stale.get(this.name)?.values ?? cookieValues(request.headers.cookie, this.name)
+    const earlier = stale.get(this.name)
+    const values = earlier?.values ?? cookieValues(request.headers.cookie, this.name)
     if (values.length === 0) return
+    // If this registration accepts the token, or cannot tell, an earlier one's refusal must not clear it.
     stale.delete(this.name)
     // The browser may log in while this request runs. The response would then clear the new cookie, not the stale one.
     const [logins, startedAt] = [this.#logins, this.#now()]
     const isSafeToClear = () => this.#logins === logins && this.#now() - startedAt < LONGEST_WAIT_TO_CLEAR
     const tokens = values.slice(0, MOST_COOKIES_TRIED).map(value => value.replace(/^"(.*)"$/, '$1'))
     return after(this.#firstValid(tokens, request), verdict => {
-      if (verdict === 'theirs') return
+      if (verdict === 'theirs') return void (earlier && stale.set(this.name, earlier))
       if (!(verdict instanceof TokenRefusal)) return state.accept(verdict.auth, verdict)
       if (state.disregard(verdict.reason)) return
       removeFromRequest(request, this.name)

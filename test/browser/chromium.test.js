@@ -1,13 +1,9 @@
-import { join } from 'node:path'
 import cors from '@fastify/cors'
 import { session } from 'fastify-auth-suite'
-import { chromium } from 'playwright-core'
 import t from 'tap'
 import { createApp, listen, loggedIn } from '../support/app.js'
-import { findProgram, needs } from '../support/needs.js'
+import { heading, logIn, needsChromium, press, screenshot, startBrowser } from '../support/browser.js'
 import { startExample } from '../support/processes.js'
-
-const executablePath = process.env.CHROMIUM ?? findProgram('chromium')
 
 async function servePage(t, markup) {
   const app = createApp(t)
@@ -15,19 +11,10 @@ async function servePage(t, markup) {
   return listen(app)
 }
 
-t.test('in Chromium', needs({ chromium: executablePath }), async t => {
-  const browser = await chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] })
-  t.teardown(() => browser.close())
+t.test('in Chromium', needsChromium(), async t => {
+  const browser = await startBrowser(t)
   const { url } = await startExample(t, 'login')
   const newPage = async options => (await browser.newContext(options)).newPage()
-  const heading = page => page.locator('h1').textContent()
-  const press = (page, name) =>
-    Promise.all([page.waitForEvent('load'), page.getByRole('button', { name, exact: true }).click()])
-  async function logIn(page, password = 'member-password') {
-    await page.getByLabel('Username').fill('member')
-    await page.getByLabel('Password').fill(password)
-    await press(page, 'Log in')
-  }
   const page = await newPage()
 
   t.test('a guarded page leads to login and back, and script cannot read the cookie', async t => {
@@ -58,8 +45,7 @@ t.test('in Chromium', needs({ chromium: executablePath }), async t => {
       for (const name of ['', 'login', 'users-only', 'admin', 'sessions']) {
         await second.goto(`${url}/${name}`)
         t.equal(await second.evaluate('document.documentElement.scrollWidth'), width, `/${name} at ${width}`)
-        if (process.env.SCREENSHOTS)
-          await second.screenshot({ path: join(process.env.SCREENSHOTS, `${width}-${name}.png`) })
+        await screenshot(second, `${width}-${name}`)
       }
     }
     await page.goto(`${url}/sessions`)

@@ -89,11 +89,12 @@ t.test('the exports are the promised ones, each with a doc comment', async t => 
   }
   t.strictSame(names, {
     '.': [
-      'Auth AuthErrorCode AuthTypes BasicAuthOptions BearerTokenOptions Claims CookieTokenOptions CustomAuthOptions',
-      'Duration Guard LoginRedirectOptions Session SessionData SessionInfo SessionOptions SessionRecord SessionStore',
-      'Sessions TokenSignerOptions WebToken WebTokenOptions anyOf basicAuth bearerToken cookieToken customAuth dispatch',
-      'expressStore guard hashPassword isWebToken loginRedirect memoryStore requireScopes safeReturnPath session',
-      'simpleStore tokenSigner verifyPassword webToken',
+      'Auth AuthErrorCode AuthRequest AuthTypes BasicAuthOptions BearerTokenOptions Claims CookieTokenOptions',
+      'CustomAuthOptions DenyByDefaultOptions Duration Guard LoginRedirectOptions RouteAccess Session SessionData',
+      'SessionInfo SessionOptions SessionRecord SessionStore Sessions TokenSignerOptions TokenVerifierOptions',
+      'UnauthorizedReason WebToken WebTokenOptions anyOf basicAuth bearerToken cookieToken customAuth denyByDefault',
+      'dispatch expressStore guard hashPassword isWebToken loginRedirect memoryStore openapiSecurity requireScopes',
+      'safeReturnPath session simpleStore tokenSigner tokenVerifier verifyPassword webToken',
     ].join(' '),
     './stores/sqlite': 'sqliteStore',
     './stores/redis': 'redisStore',

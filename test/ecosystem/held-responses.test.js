@@ -4,6 +4,7 @@ import fastifyStatic from '@fastify/static'
 import { errorCodes } from 'fastify'
 import t from 'tap'
 import { cookieOf, latch, listen, loggedIn, MINUTE, sessionApp, setCookies } from '../support/app.js'
+import { needsHandlerTimeout } from '../support/needs.js'
 import { ROOT } from '../support/processes.js'
 
 const pause = () => new Promise(resolve => setTimeout(resolve, 30))
@@ -32,7 +33,7 @@ for (const [name, make] of Object.entries(BROKEN)) {
   })
 }
 
-t.test('handlerTimeout holds while the store hangs', async t => {
+t.test('handlerTimeout holds while the store hangs', needsHandlerTimeout, async t => {
   const { app, start, now, store } = await sessionApp(t, {
     storeTimeout: '1h',
     setUp(app) {

@@ -4,6 +4,7 @@ import rateLimit from '@fastify/rate-limit'
 import { basicAuth } from 'fastify-auth-suite'
 import t from 'tap'
 import { basic, cookieOf, createApp, listen, loggedIn, sessionApp, setCookies, tick, until } from '../support/app.js'
+import { needsHandlerTimeout } from '../support/needs.js'
 
 async function serve(t, handler) {
   const suite = await sessionApp(t, { slow: true, setUp: app => app.get('/it', handler) })
@@ -116,7 +117,7 @@ t.test("it works with @fastify/formbody, @fastify/rate-limit and an app's error 
   )
 })
 
-t.test("a handlerTimeout's answer gets out while a slow store saves", async t => {
+t.test("a handlerTimeout's answer gets out while a slow store saves", needsHandlerTimeout, async t => {
   const { app } = await sessionApp(t, {
     slow: true,
     setUp: app =>

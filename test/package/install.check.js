@@ -1,6 +1,6 @@
 // It needs the npm registry, so `npm test` leaves it out: run `npm run test:package`.
 import { execFileSync } from 'node:child_process'
-import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { buildSync } from 'esbuild'
@@ -80,7 +80,7 @@ t.test('from a tarball', async t => {
 
   t.test('publint and arethetypeswrong pass', async t => {
     t.match(run(ROOT, 'npx', 'publint', '--strict', tarball), /All good/)
-    t.doesNotThrow(() => run(ROOT, 'npx', 'attw', '--profile', 'esm-only', tarball))
+    t.doesNotThrow(() => run(ROOT, 'npx', 'attw', tarball))
   })
 
   t.test('it holds the build, README and licence, and its source maps resolve', async t => {
@@ -107,6 +107,90 @@ t.test('from a tarball', async t => {
     t.test(`an app compiles under TypeScript ${version}, and runs through import and require`, t =>
       compilesAndRuns(t, folder, name),
     )
+  }
+
+  t.test('it compiles and runs under each way of resolving modules, as one copy', async t => {
+    mkdirSync(join(folder, 'commonjs'))
+    writeFileSync(join(folder, 'commonjs/package.json'), '{}')
+    const source = readPage('test/package/consumer.txt')
+      .replace("Fastify = require('fastify')", "Fastify from 'fastify'")
+      .replace(/import (\w+) = require\((.*)\)/g, 'import * as $1 from $2')
+    for (const [module, moduleResolution, place] of [
+      ['commonjs', 'node10', 'commonjs'],
+      ['node16', 'node16', 'commonjs'],
+      ['node16', 'node16', '.'],
+      ['esnext', 'bundler', '.'],
+    ]) {
+      writeFileSync(join(folder, place, 'resolved.ts'), source)
+      const flags = [
+        '--strict',
+        '--esModuleInterop',
+        '--target',
+        'es2022',
+        '--module',
+        module,
+        '--moduleResolution',
+        moduleResolution,
+      ]
+      run(folder, process.execPath, 'node_modules/ts5/bin/tsc', ...flags, join(place, 'resolved.ts'))
+      t.equal(
+        run(folder, process.execPath, join(place, 'resolved.js')),
+        CONSUMER_OUTPUT,
+        `${moduleResolution} in ${place}`,
+      )
+    }
+    const compare =
+      "import('fastify-auth-suite').then(({ WebToken }) => console.log(WebToken === require('fastify-auth-suite').WebToken))"
+    t.equal(run(folder, process.execPath, '--input-type=commonjs', '-e', compare), 'true\n')
+  })
+
+  t.test('Jest and Vitest each run a login test', async t => {
+    const folder = install(t, tarball, 'jest@30', 'vitest@3')
+    const body = readPage('test/package/login-test.txt')
+    const names = [
+      ['{ fastify }', 'fastify'],
+      ['{ guard, session }', 'fastify-auth-suite'],
+    ]
+    writeFileSync(
+      join(folder, 'jest.test.cjs'),
+      names.map(([what, from]) => `const ${what} = require('${from}')\n`).join('') + body,
+    )
+    writeFileSync(
+      join(folder, 'vite.test.js'),
+      names.map(([what, from]) => `import ${what} from '${from}'\n`).join('') + body,
+    )
+    const [setting] = /--experimental-[\w-]+/.exec(readPage('docs/deployment.md'))
+    const reports = [
+      run(folder, process.execPath, setting, 'node_modules/jest/bin/jest.js', '--json', 'jest.test'),
+      run(
+        folder,
+        process.execPath,
+        'node_modules/vitest/vitest.mjs',
+        'run',
+        '--globals',
+        '--reporter=json',
+        'vite.test',
+      ),
+    ]
+    t.match(
+      reports.map(report => JSON.parse(report)),
+      Array(2).fill({ success: true, numPassedTests: 1 }),
+    )
+  })
+
+  // The project's own tests compile these with TypeScript 6.
+  for (const name of ['ts5', 'ts7']) {
+    t.test(`the type cases hold under TypeScript ${compilers[name]}`, async t => {
+      const cases = readdirSync(join(ROOT, 'test/types')).filter(
+        each => !each.includes('.') && (name !== 'ts5' || each !== 'since-6'),
+      )
+      for (const each of cases)
+        t.equal(
+          run(ROOT, process.execPath, join(folder, `node_modules/${name}/bin/tsc`), '-p', `test/types/${each}`),
+          '',
+          each,
+        )
+    })
   }
 
   t.test(

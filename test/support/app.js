@@ -49,6 +49,22 @@ export const cookieOf = response => setCookies(response)[0]?.split(';')[0]
 export const challenges = response => [response.headers['www-authenticate'] ?? []].flat()
 export const basic = (username, password) => `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`
 
+/** A client that keeps its cookies, as one browser does. */
+export function visitor(app) {
+  const jar = new Map()
+  async function visit(url, { headers, ...options } = {}) {
+    const response = await visit.app.inject({ url, ...options, headers: { cookie: visit.cookie(), ...headers } })
+    for (const { name, value } of response.cookies) value ? jar.set(name, encodeURIComponent(value)) : jar.delete(name)
+    return response
+  }
+  const cookie = () => [...jar].map(pair => pair.join('=')).join('; ')
+  return Object.assign(visit, {
+    app,
+    cookie,
+    post: (url, body, options) => visit(url, { method: 'POST', body, ...options }),
+  })
+}
+
 /** A memory store that lists its `calls`. Set `before[method]` or `after[method]` to delay or fail one. */
 export function watchedStore({ slow = false, inner = memoryStore() } = {}) {
   const store = { calls: [], before: {}, after: {}, inner }

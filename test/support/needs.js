@@ -1,5 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs'
 import { delimiter, join } from 'node:path'
+import { errorCodes } from 'fastify'
 
 export function findProgram(name, ...moreFolders) {
   const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', ...moreFolders]
@@ -13,6 +14,8 @@ export function needs(programs) {
   if (process.env.CI) throw new Error(`not installed: ${missing.join(', ')}`)
   return { skip: `not installed: ${missing.join(', ')}` }
 }
+
+export const needsHandlerTimeout = { skip: !errorCodes.FST_ERR_HANDLER_TIMEOUT && 'this Fastify has no handlerTimeout' }
 
 /** The RFCs' examples are not ours to ship. Gives them and the test options, which skip if the file is missing. */
 export function rfcVectors(file) {

@@ -11,12 +11,12 @@ const action = fc.oneof(
   { weight: 3, arbitrary: fc.record({ kind: fc.constant('set'), field: fc.constantFrom('a', 'b', 'c') }) },
   { weight: 2, arbitrary: fc.constant({ kind: 'increment' }) },
   fc.record({ kind: fc.constant('login'), username: fc.constantFrom('one', 'two') }),
-  fc.constantFrom({ kind: 'logout' }, { kind: 'regenerate' }, { kind: 'read' }),
+  fc.constantFrom({ kind: 'logout' }, { kind: 'regenerate' }, { kind: 'confirm' }, { kind: 'read' }),
 )
 const step = fc.oneof(
   { weight: 5, arbitrary: fc.record({ begin: pick, action }) },
   { weight: 4, arbitrary: fc.record({ finish: pick }) },
-  fc.record({ wait: fc.constantFrom(2, 8, 16, 30) }),
+  { weight: 1, arbitrary: fc.record({ wait: fc.constantFrom(2, 8, 16, 30) }) },
 )
 
 const HANDLERS = {
@@ -25,6 +25,7 @@ const HANDLERS = {
   login: ({ session }, { username }) => session.login({ username }),
   logout: ({ session }) => session.destroy(),
   regenerate: ({ session }) => session.regenerate(),
+  confirm: ({ session }) => (session.data.username ? session.confirm() : session.regenerate()),
   read: () => {},
 }
 
@@ -35,8 +36,21 @@ function applied(data, { kind, field, value, username }) {
   return data
 }
 
-async function play(t, slow, steps, seen) {
-  const { app, start, hold, read, now } = await sessionApp(t, { slow })
+/** Makes the test's cookies travel in the session's header, there and back. */
+function throughHeader(app) {
+  app.addHook('onRequest', async ({ headers }) => void (headers['session-token'] = headers.cookie?.slice(4) ?? 'none'))
+  app.addHook('onRoute', route => {
+    route.onSend = async (_request, reply) => {
+      equal(reply.getHeader('set-cookie')?.length ?? 0, 0)
+      if (reply.hasHeader('session-token')) reply.header('set-cookie', `sid=${reply.getHeader('session-token')}`)
+    }
+  })
+}
+
+async function play(t, options, steps, seen) {
+  let banned
+  const toAuth = options.toAuth && (async data => data.username !== banned && data)
+  const { app, start, hold, read, now } = await sessionApp(t, { ...options, toAuth })
   const model = new Map()
   const cookies = []
   const pending = []
@@ -48,7 +62,7 @@ async function play(t, slow, steps, seen) {
 
   /** A visitor's login, or the second click of a login that has just happened. */
   const mayLogInAnew = ({ kind, username }, loaded, cookie) =>
-    kind === 'login' &&
+    (kind === 'login' || (kind === 'confirm' && (username = loaded.username))) &&
     (loaded.username === undefined ||
       cookies.some(other => other.split('.')[0] === cookie.split('.')[0] && live(other)?.data.username === username))
 
@@ -63,7 +77,7 @@ async function play(t, slow, steps, seen) {
     } else if (current) {
       seen.written++
       equal(response.statusCode, 200)
-      const renews = action.kind === 'login' || action.kind === 'regenerate'
+      const renews = ['login', 'regenerate', 'confirm'].includes(action.kind)
       equal(renews, (issued ?? cookie) !== cookie)
       model.delete(cookie)
       issue(issued ?? cookie, applied(current.data, action))
@@ -89,19 +103,32 @@ async function play(t, slow, steps, seen) {
       })
     } else if (step.wait) now.advance(step.wait * MINUTE)
     else if (pending.length > 0) await finish(pending.splice(step.finish % pending.length, 1)[0])
+    // Now and then, toAuth refuses one user for as long as it takes to try each cookie. That must end their sessions.
+    banned = toAuth && value % 13 === 12 ? 'one' : undefined
+    if (banned) for (const cookie of cookies) if (live(cookie)?.data.username === banned) model.delete(cookie)
     for (const cookie of cookies) deepStrictEqual(await read(cookie, { url: '/passive' }), live(cookie)?.data ?? {})
+    banned = undefined
   }
   await Promise.all(pending.map(({ release }) => release()))
   await app.close()
 }
 
-for (const slow of [false, true]) {
-  t.test(`no acknowledged write is lost, and no ended session returns (${slow ? 'slow' : 'memory'} store)`, async t => {
+for (const [name, seed, options] of [
+  ['memory store', 4, {}],
+  ['slow store', 3, { slow: true }],
+  [
+    'toAuth, and a cookie that is not persistent',
+    5,
+    { slow: true, toAuth: true, cookie: { name: 'sid', persistent: false } },
+  ],
+  ['toAuth, in a header', 6, { toAuth: true, header: 'session-token', before: throughHeader }],
+]) {
+  t.test(`no acknowledged write is lost, and no ended session returns (${name})`, async t => {
     const seen = { written: 0, dropped: 0 }
     const property = fc.asyncProperty(fc.array(step, { minLength: 15, maxLength: 40 }), steps =>
-      play(t, slow, steps, seen),
+      play(t, options, steps, seen),
     )
-    await t.resolves(fc.assert(property, { seed: slow ? 3 : 4, numRuns: 60 }))
+    await t.resolves(fc.assert(property, { seed, numRuns: 60 }))
     t.ok(seen.written > 100 && seen.dropped > 30, `both kinds of case came up: ${JSON.stringify(seen)}`)
   })
 }

@@ -1,0 +1,169 @@
+import { hash } from 'node:crypto'
+import { once } from 'node:events'
+import websocket from '@fastify/websocket'
+import { guard, isWebToken, memoryStore } from 'fastify-auth-suite'
+import t from 'tap'
+import WebSocket from 'ws'
+import { cookieOf, createApp, listen, loggedIn, sessionApp, setCookies, tick, until, visitor } from '../support/app.js'
+import { runBlock } from '../support/markdown.js'
+import { rsaPair, secret, sign } from '../support/tokens.js'
+
+const checkPassword = async ({ body }) =>
+  body?.password === 'right' ? body.username : Promise.reject(Object.assign(new Error('wrong'), { statusCode: 401 }))
+const member = { username: 'member', password: 'right' }
+const statuses = async responses => (await Promise.all(responses)).map(response => response.statusCode)
+const recipe = (t, text, given) =>
+  sessionApp(t, {
+    slow: true,
+    setUp: app => runBlock('docs/recipes.md', text, { app, loggedIn, guard, checkPassword, ...given }),
+  })
+
+t.test('a two-step login allows three tries, however many come at once', async t => {
+  let checks = 0
+  const db = { isRightCode: async (_user, code) => (checks++, await tick(), code === '123456') }
+  const { app } = await recipe(t, 'isRightCode', { db })
+  const visit = visitor(app)
+  t.equal((await visit.post('/login/code', { code: '123456' })).statusCode, 401)
+  await visit.post('/login', member)
+  t.equal((await visit('/me')).statusCode, 401)
+  await Promise.all(Array.from({ length: 30 }, () => visit.post('/login/code', { code: '0' })))
+  t.same([(await visit.post('/login/code', { code: '123456' })).statusCode, checks], [401, 3])
+  await visit.post('/login', member)
+  await visit.post('/login/code', { code: '0' })
+  await visit.post('/login/code', { code: '123456' })
+  t.same([(await visit('/me')).body, (await visit.post('/login/code', { code: '123456' })).statusCode], ['member', 401])
+})
+
+t.test('logins are throttled by account and by address', async t => {
+  const { app } = await recipe(t, 'createRateLimit')
+  // The address is only a field of the injected request.
+  const guess = (username, host) =>
+    app.inject({
+      method: 'POST',
+      url: '/login',
+      body: { username, password: 'wrong' },
+      remoteAddress: `127.0.0.${host}`,
+    })
+  const count = async (length, make) =>
+    (await statuses(Array.from({ length }, (_, n) => make(n)))).filter(status => status === 401).length
+  t.equal(await count(15, n => guess(n % 2 ? 'member' : 'MEMBER', n + 2)), 10)
+  t.equal(await count(25, n => guess(`user${n}`, 99)), 20)
+  t.equal((await visitor(app).post('/login', { ...member, username: 'other' })).statusCode, 200)
+})
+
+t.test('one session for each user', async t => {
+  const { app } = await recipe(t, 'revokeAll')
+  const [first, second] = [visitor(app), visitor(app)]
+  for (const visit of [first, second, second]) await visit.post('/login', member)
+  t.same(await statuses([first('/me'), second('/me')]), [401, 200])
+})
+
+t.test('a flash message is shown once, even to two tabs at once', async t => {
+  const { app, store } = await recipe(t, 'notice')
+  const visit = visitor(app)
+  t.same([(await visit('/settings')).json(), store.writes()], [{}, 0])
+  await visit.post('/settings')
+  const pages = await Promise.all([visit('/settings'), visit('/settings')])
+  t.same(pages.map(page => page.body).sort(), ['{"notice":"Saved"}', '{}'])
+})
+
+t.test('API keys are kept as hashes', async t => {
+  const rows = new Map()
+  const db = {
+    addKey: async (keyHash, username) => rows.set(keyHash, { username }),
+    findClient: async keyHash => rows.get(keyHash),
+  }
+  const { app, start } = await recipe(t, 'addKey', { db })
+  const { key } = (
+    await app.inject({ method: 'POST', url: '/keys', headers: { cookie: await start({ username: 'member' }) } })
+  ).json()
+  const [stored] = rows.keys()
+  t.equal(stored, hash('sha256', key))
+  t.same(
+    await statuses([key, stored, ''].map(key => app.inject({ url: '/me', headers: { 'x-api-key': key } }))),
+    [200, 401, 401],
+  )
+})
+
+t.test('a refresh cookie buys bearer tokens, and opens nothing else', async t => {
+  const app = createApp(t)
+  const revoked = new Set()
+  const db = { isRevoked: async id => revoked.has(id), revoke: async id => revoked.add(id) }
+  await runBlock('docs/recipes.md', 'refresh', { app, db, checkPassword, process: { env: { TOKEN_SECRET: secret } } })
+  const cookie = cookieOf(await app.inject({ method: 'POST', url: '/auth/login', body: member }))
+  const post = (url, cookie) => app.inject({ method: 'POST', url, headers: { cookie } })
+  const { token } = (await post('/auth/refresh', cookie)).json()
+  const notes = token => app.inject({ url: '/notes', headers: { cookie, authorization: `Bearer ${token}` } })
+  t.same(
+    await statuses([
+      notes(token),
+      notes(await sign({ sub: 'member', aud: 'api', exp: 1 })),
+      notes(cookie.split('=')[1]),
+    ]),
+    [200, 401, 401],
+  )
+  t.equal((await post('/auth/refresh', `${cookie.split('=')[0]}=${token}`)).statusCode, 401)
+  t.match(setCookies(await post('/auth/logout', cookie)), [/=; Max-Age=0/])
+  t.equal((await post('/auth/refresh', cookie)).statusCode, 401)
+})
+
+t.test('a socket and an event stream are closed at logout', async t => {
+  const timers = new Set()
+  const { app, start, run } = await sessionApp(t, {
+    before: app => app.register(websocket),
+    setUp: app =>
+      runBlock('docs/recipes.md', 'text/event-stream', {
+        app,
+        loggedIn,
+        setInterval: check => (timers.add(check), check),
+        clearInterval: check => timers.delete(check),
+      }),
+  })
+  const url = await listen(app)
+  const cookie = await start({ username: 'member' })
+  const socket = new WebSocket(`${url.replace('http', 'ws')}/feed`, { headers: { cookie } })
+  await once(socket, 'open')
+  const events = await fetch(`${url}/events`, { headers: { cookie } })
+  const checkAll = () => Promise.all([...timers].map(check => check()))
+  await checkAll()
+  t.same([socket.readyState, timers.size], [WebSocket.OPEN, 2])
+  await run(cookie, request => request.session.destroy())
+  const [[code], text] = await Promise.all([once(socket, 'close'), events.text(), checkAll()])
+  await until(() => timers.size === 0)
+  t.same([code, text, app.logs], [1008, ': open\n\n', []])
+})
+
+t.test("a tenant's cookie opens only on its own host", async t => {
+  const app = createApp(t)
+  await runBlock('docs/recipes.md', 'tenant', { app, store: memoryStore(), checkPassword })
+  app.get('/me', { preHandler: loggedIn }, request => request.auth.tenant)
+  const logIn = async host =>
+    cookieOf(await app.inject({ method: 'POST', url: '/login', body: member, headers: { host } }))
+  const me = (cookie, host) => app.inject({ url: '/me', headers: { cookie, host } })
+  const [one, two] = [await logIn('one.example'), await logIn('two.example')]
+  t.same(await statuses([me(one, 'one.example'), me(two, 'two.example')]), [200, 200])
+  t.equal((await app.sessions.list('two.example/member')).length, 1)
+  t.same([(await me(one, 'two.example')).statusCode, (await me(two, 'two.example')).statusCode], [401, 200])
+})
+
+t.test("the recipes for Keycloak and Cognito refuse those providers' ID tokens", async t => {
+  const { publicKey, privateKey } = rsaPair()
+  const server = createApp(t)
+  server.get('/.well-known/openid-configuration', () => ({ issuer, jwks_uri: `${issuer}/.well-known/jwks.json` }))
+  server.get('/.well-known/jwks.json', () => ({ keys: [publicKey.export({ format: 'jwk' })] }))
+  const issuer = await listen(server)
+  for (const [text, access, id] of [
+    ["'Bearer'", { typ: 'Bearer', aud: 'CLIENT_ID' }, { typ: 'ID', aud: 'CLIENT_ID' }],
+    ['token_use', { token_use: 'access', client_id: 'CLIENT_ID' }, { token_use: 'id', aud: 'CLIENT_ID' }],
+  ]) {
+    const app = createApp(t)
+    await runBlock('docs/jwt.md', text, { app, issuer })
+    app.get('/', { preHandler: guard(isWebToken) }, () => 'in')
+    const ask = async claims =>
+      app.inject({
+        url: '/',
+        headers: { authorization: `Bearer ${await sign({ iss: issuer, ...claims }, privateKey, { alg: 'RS256' })}` },
+      })
+    t.same(await statuses([ask(access), ask(id)]), [200, 401])
+  }
+})

@@ -1,0 +1,3 @@
+export { basicAuth as default } from 'fastify-auth-suite'
+
+export const autoConfig = { authenticate: () => true }

@@ -1,0 +1,1 @@
+export default async scope => void scope.get('/', () => 'open')

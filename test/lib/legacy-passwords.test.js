@@ -1,0 +1,73 @@
+import crypto from 'node:crypto'
+import { once } from 'node:events'
+import { syncBuiltinESMExports } from 'node:module'
+import argon2 from 'argon2'
+import bcrypt from 'bcrypt'
+import { verifyPassword } from 'fastify-auth-suite'
+import t from 'tap'
+
+const TYPED = 'cafe\u0301'
+const base64 = bytes => bytes.toString('base64').replaceAll('=', '')
+/** As passlib makes it: over the bytes that were typed. */
+const scryptHash = (password, ln, salt = crypto.randomBytes(16)) =>
+  `$scrypt$ln=${ln},r=8,p=1$${base64(salt)}$${base64(crypto.scryptSync(password, salt, 32, { N: 2 ** ln }))}`
+
+for (const [kind, make, legacy] of [
+  ['bcrypt', () => bcrypt.hash(TYPED, 4), bcrypt.compare],
+  ['argon2', () => argon2.hash(TYPED), (password, hash) => argon2.verify(hash, password)],
+  ['cheaper scrypt', () => scryptHash(TYPED, 10)],
+]) {
+  t.test(`a ${kind} hash verifies as the password was typed, and is replaced once`, async t => {
+    const hashes = [await make()]
+    const options = { legacy, rehash: next => hashes.unshift(next) }
+    t.same([await verifyPassword('wrong', hashes[0], options), hashes.length], [false, 1])
+    t.same([await verifyPassword(TYPED, hashes[0], options), hashes.length], [true, 2])
+    t.match(hashes[0], /^\$scrypt\$ln=17,/)
+    t.same([await verifyPassword('caf\u00e9', hashes[0], options), hashes.length], [true, 2])
+  })
+}
+
+t.test('with a stand-in for scrypt', async t => {
+  const costs = []
+  t.capture(crypto, 'scrypt', (_password, _salt, length, { N }, done) => {
+    costs.push(Math.log2(N))
+    setImmediate(() => (costs.finished++, done(null, Buffer.alloc(length, 1))))
+  })
+  syncBuiltinESMExports()
+
+  t.test('an old hash is refused only after the work of an unknown user', async t => {
+    for (const [password, checks] of [
+      ['wrong', 1],
+      [TYPED, 2],
+    ]) {
+      for (const hash of [undefined, 'md5', scryptHash('right', 4)]) {
+        Object.assign(costs, { length: 0, finished: 0 })
+        t.equal(await verifyPassword(password, hash, { legacy: () => false }), false)
+        t.same([costs.filter(ln => ln === 17).length, costs.finished], [checks, costs.length])
+      }
+    }
+  })
+
+  t.test('only true passes, a throw is a 503, and legacy never sees an unknown user', async t => {
+    for (const answer of [1, 'true', new Error('no')])
+      t.equal(await verifyPassword('a', 'md5', { legacy: () => answer }), false)
+    await t.rejects(verifyPassword('a', 'md5', { legacy: () => JSON.parse('{') }), { code: 'AUTH_UNAVAILABLE' })
+    for (const hash of [undefined, null]) t.equal(await verifyPassword('a', hash, { legacy: () => true }), false)
+    t.equal(await verifyPassword({}, 'md5', { legacy: () => true }), false)
+    t.equal(await verifyPassword('a', '$scrypt$of-its-own', { legacy: () => true }), true)
+    await t.rejects(verifyPassword('a', '$2b$04$abc'), { code: 'AUTH_INVALID_PASSWORD_HASH', message: /legacy/ })
+    await t.rejects(verifyPassword('a', 'md5', { legasy() {} }), /"legasy" is unknown/)
+  })
+
+  t.test('a rehash that fails or hangs fails no login, and is reported', async t => {
+    const warnings = t.capture(process, 'emitWarning')
+    for (const rehash of [
+      () => JSON.parse('{'),
+      () => Promise.reject(new Error('down')),
+      () => once(process, 'never'),
+    ]) {
+      t.equal(await verifyPassword('a', 'md5', { legacy: () => true, rehash }), true)
+    }
+    t.equal(warnings().length, 3)
+  })
+})

@@ -1,0 +1,185 @@
+import { basicAuth, bearerToken, guard } from 'fastify-auth-suite'
+import t from 'tap'
+import { basic, cookieOf, createApp, latch, MINUTE, sessionApp, setCookies } from '../../support/app.js'
+import { runBlock } from '../../support/markdown.js'
+import { onEveryStore } from '../../support/stores.js'
+import { secret, sign } from '../../support/tokens.js'
+
+class Row {
+  username = 'member'
+  stamp = 1
+  passwordHash = 'hunter2'
+}
+
+async function site(t, options) {
+  const db = { user: new Row(), calls: 0 }
+  async function toAuth(data) {
+    db.calls++
+    await db.before?.()
+    return db.user?.stamp === data.stamp && db.user
+  }
+  const suite = await sessionApp(t, { toAuth, ...options })
+  const me = (cookie, headers) => suite.app.inject({ url: '/me', headers: { cookie, ...headers } })
+  return { ...suite, db, me, logIn: () => suite.start({ username: 'member', stamp: 1 }) }
+}
+
+onEveryStore(t, async (t, store) => {
+  t.test('request.auth is the loaded user, and nothing of it is stored', async t => {
+    const { db, logIn, run } = await site(t, { store })
+    const cookie = await logIn()
+    await run(cookie, async request => {
+      request.auth.onRow = true
+      await request.session.update(data => void (data.count = 1))
+      await request.session.confirm()
+      t.equal(request.auth, db.user)
+    })
+    t.equal((await store.load(cookie.slice(4, 26))).data, '{"username":"member","stamp":1,"count":1}')
+  })
+
+  t.test('a user who is deleted, or whose stamp has changed, is out on the next request and stays out', async t => {
+    for (const change of [db => (db.user = undefined), db => db.user.stamp++]) {
+      const { db, logIn, me, hold } = await site(t, {
+        store,
+        setUp: app => app.setErrorHandler(error => error.reason ?? error),
+      })
+      const cookie = await logIn()
+      const slow = await hold(cookie, ({ session }) => session.update(data => void (data.late = true)))
+      change(db)
+      const refused = await me(cookie)
+      t.same([refused.statusCode, refused.body, cookieOf(refused)], [401, 'revoked', 'sid='])
+      db.user = new Row()
+      t.same([(await slow()).statusCode, (await me(cookie)).statusCode], [409, 401])
+    }
+  })
+
+  t.test('the session that changes the password survives its own parallel requests', async t => {
+    for (const rotates of [false, true]) {
+      const { db, logIn, me, hold } = await site(t, { store })
+      const [cookie, elsewhere] = [await logIn(), await logIn()]
+      const change = await hold(
+        cookie,
+        ({ session }) => ((session.data.stamp = ++db.user.stamp), rotates ? session.regenerate() : session.save()),
+      )
+      const gate = latch()
+      db.before = gate.wait
+      const parallel = me(cookie).then(response => response)
+      await gate.reached
+      const current = cookieOf(await change()) ?? cookie
+      gate.open()
+      t.same([(await parallel).statusCode, setCookies(await parallel)], [rotates ? 401 : 200, []])
+      t.same([(await me(current)).statusCode, (await me(elsewhere)).statusCode], [200, 401])
+    }
+  })
+})
+
+t.test('with the database down, guards give 503 and nobody is logged out', async t => {
+  const { db, logIn, me, run, store } = await site(t, { timeout: '50ms' })
+  const cookie = await logIn()
+  store.calls.length = 0
+  for (db.before of [() => Promise.reject(new Error('down')), latch().wait]) {
+    t.same([(await me(cookie)).statusCode, (await run(cookie, request => request.session.data)).statusCode], [503, 503])
+    t.equal((await run(cookie, request => String(request.auth))).body, 'null')
+  }
+  db.before = undefined
+  t.same([(await me(cookie)).statusCode, store.writes()], [200, 0])
+  db.user = undefined
+  store.before.save = () => Promise.reject(new Error('down'))
+  t.equal((await me(cookie)).statusCode, 503, 'nor does a refusal that cannot be stored let the user in')
+})
+
+t.test('it runs for logged-in sessions only, even under a token, and extends nothing on a passive route', async t => {
+  const { db, logIn, start, run, read, now, store } = await site(t, {
+    setUp: app => app.register(bearerToken, { secret }),
+  })
+  const cookie = await logIn()
+  await Promise.all([run(), run(await start({ visitor: true })), run(cookie, undefined, { url: '/skip' })])
+  t.equal(db.calls, 0)
+  now.advance(2 * MINUTE)
+  store.calls.length = 0
+  t.same([await read(cookie, { url: '/passive' }), store.writes()], [db.user, 0])
+  db.user = undefined
+  const headers = { authorization: `Bearer ${await sign({ sub: 'service' })}` }
+  t.same((await run(cookie, ({ auth, session }) => [auth.token.sub, session.data], { headers })).json(), [
+    'service',
+    {},
+  ])
+})
+
+t.test('data that is given back is saved as usual, and what toAuth attaches to it is not', async t => {
+  for (const [toAuth, isSessions] of [
+    [data => data, true],
+    [data => Object.assign(data, { row: new Row() }), false],
+  ]) {
+    const { logIn, run, store } = await site(t, { toAuth })
+    const cookie = await logIn()
+    await run(
+      cookie,
+      ({ auth, session }) => void (t.equal(auth === session.data, isSessions), (session.data.seen = true)),
+    )
+    t.equal(store.inner.load(cookie.slice(4, 26)).data, '{"username":"member","stamp":1,"seen":true}')
+  }
+  const { logIn, me } = await site(t, { toAuth: () => true })
+  t.equal((await me(await logIn())).statusCode, 503)
+  await t.rejects(site(t, { identify: false }), /"toAuth".*needs identify/)
+})
+
+t.test('the loaded user leaves request.auth with a logout or another login, and reload() asks again', async t => {
+  const { db, logIn, run } = await site(t)
+  for (const [action, expected] of [
+    [session => session.destroy(), [null, {}]],
+    [session => session.login({ username: 'other' }), [null, { username: 'other' }]],
+    [session => session.reload(), [true, { ...new Row() }]],
+    [
+      session => (
+        (db.before = () => JSON.parse('{')),
+        session.reload().catch(error => ((db.before = undefined), error.code))
+      ),
+      ['AUTH_UNAVAILABLE', { ...new Row() }],
+    ],
+    [session => ((db.user = undefined), session.reload()), [false, {}]],
+  ]) {
+    t.strictSame(
+      (await run(await logIn(), async request => [await action(request.session), request.auth])).json(),
+      expected,
+    )
+  }
+})
+
+t.test('a session that keeps changing is not let in while toAuth refuses it', async t => {
+  const { db, logIn, me, store } = await site(t)
+  const cookie = await logIn()
+  db.user = undefined
+  store.inner.save = () => false
+  t.same([(await me(cookie)).statusCode, db.calls], [401, 3])
+})
+
+t.test('wrong Basic credentials hide a loaded user, and right ones of the same name keep them', async t => {
+  const { db, logIn, read, me } = await site(t, {
+    setUp: app => app.register(basicAuth, { authenticate: (_name, password) => password === 'right' }),
+  })
+  const cookie = await logIn()
+  t.equal((await me(cookie, { authorization: basic('member', 'wrong') })).statusCode, 401)
+  t.equal(await read(cookie, { headers: { authorization: basic('member', 'right') } }), db.user)
+  t.strictSame(await read(cookie, { headers: { authorization: basic('other', 'right') } }), { username: 'other' })
+})
+
+t.test("the docs' password change ends other sessions and spares its own, at each step", async t => {
+  const user = { id: 'member', name: 'Member', stamp: 1 }
+  const during = []
+  const db = {
+    findUser: async () => ({ ...user }),
+    async setPassword(_id, _hash, stamp) {
+      during.push((await me(cookie)).statusCode)
+      user.stamp = stamp
+      during.push((await me(cookie)).statusCode)
+    },
+  }
+  const app = createApp(t)
+  await runBlock('docs/sessions.md', 'db.setPassword', { app, db, guard })
+  app.get('/login', request => request.session.login({ username: 'member', stamp: user.stamp }))
+  app.get('/me', { preHandler: guard(auth => 'user' in auth) }, () => 'in')
+  const me = cookie => app.inject({ url: '/me', headers: { cookie } })
+  const [cookie, other] = [cookieOf(await app.inject('/login')), cookieOf(await app.inject('/login'))]
+  const changed = await app.inject({ method: 'POST', url: '/password', headers: { cookie }, body: { password: 'new' } })
+  t.same([during, (await me(cookieOf(changed))).statusCode, (await me(other)).statusCode], [[200, 200], 200, 401])
+})

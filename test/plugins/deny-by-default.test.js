@@ -1,0 +1,256 @@
+import { equal, ok } from 'node:assert'
+import cors from '@fastify/cors'
+import fastifyStatic from '@fastify/static'
+import websocket from '@fastify/websocket'
+import fc from 'fast-check'
+import Fastify from 'fastify'
+import { anyOf, customAuth, denyByDefault, dispatch, guard, isWebToken, requireScopes } from 'fastify-auth-suite'
+import t from 'tap'
+import { admin, createApp, loggedIn, refusesToBoot } from '../support/app.js'
+import { ROOT } from '../support/processes.js'
+
+const byHeader = { authenticate: ({ headers: { as } }) => ({ username: as, admin: as === 'admin' }) }
+const [member, boss] = [loggedIn.named('member'), admin.named('admin')]
+const handler = () => 'served'
+
+async function site(t, options, before) {
+  const app = createApp(t)
+  await before?.(app)
+  await app.register(denyByDefault, options)
+  await app.register(customAuth, byHeader)
+  const status = async (url, as, method) => (await app.inject({ url, method, headers: as && { as } })).statusCode
+  return { app, status }
+}
+
+t.test('with no fallback, the boot stops and lists each route that has no guard', async t => {
+  const { app } = await site(t, {}, app => app.register(websocket))
+  app.post('/forgotten', handler)
+  app.post('/empty', { preHandler: [] }, handler)
+  app.post('/welcome', dispatch(member.handle(handler), handler))
+  app.post('/truthy', { config: { public: 'yes' } }, handler)
+  app.route({ method: 'GET', url: '/socket', exposeHeadRoute: false, handler: member.handle(handler), wsHandler() {} })
+  app.register(async scope => scope.addHook('onResponse', member).post('/late', handler), { prefix: '/child' })
+  app.post('/handled', member.handle(handler))
+  app.post('/dispatched', dispatch(boss.handle(handler), member.handle(handler)))
+  const { code, message } = await app.ready().then(
+    () => ({}),
+    error => error,
+  )
+  t.equal(code, 'AUTH_INVALID_USE')
+  t.strictSame(message.split('\n  ').slice(1), [
+    'POST /forgotten',
+    'POST /empty',
+    'POST /welcome',
+    'POST /truthy',
+    'GET /socket',
+    'POST /child/late',
+  ])
+})
+
+t.test('routeAccess lists who may reach what, and requests agree with it', async t => {
+  const { app, status } = await site(t, { fallback: member, public: ['/metrics', '/docs/*', '/*'] })
+  const shared = { config: { public: true } }
+  app.get('/health', shared, handler)
+  app.post('/marked', { ...shared, preHandler: boss }, handler)
+  app.post('/plain', handler)
+  for (const url of ['/metrics', '/metrics/more', '/docs', '/docs/a/:b', '/docs-private']) app.post(url, handler)
+  app.post('/any', { onRequest: [anyOf(boss.recent('5m'), requireScopes('a', 'b')), guard(isWebToken)] }, handler)
+  app.post('/:page', handler)
+  app.register(async scope => {
+    scope.post('/hooked', handler)
+    scope.addHook('preHandler', boss)
+  })
+  app.register(async scope => boss.protect(scope).post('/', handler), { prefix: '/protected' })
+  t.throws(() => app.routeAccess(), /await app.ready/)
+  await app.ready()
+  t.strictSame(app.routeAccess()[0], { method: 'POST', url: '/:page', guards: ['member'], public: false })
+  t.strictSame(
+    app
+      .routeAccess()
+      .map(route => `${route.method} ${route.url} ${route.public ? 'public' : route.guards.join(' + ')}`),
+    [
+      'POST /:page member',
+      'POST /any anyOf(admin.recent(5m), requireScopes(a, b)) + isWebToken',
+      'POST /docs public',
+      'POST /docs-private member',
+      'POST /docs/a/:b public',
+      'GET /health public',
+      'HEAD /health public',
+      'POST /hooked admin',
+      'POST /marked admin',
+      'POST /metrics public',
+      'POST /metrics/more member',
+      'POST /plain member',
+      'POST /protected admin',
+    ],
+  )
+  for (const [url, expected] of [
+    ['/metrics', [200, 200]],
+    ['/plain', [401, 200]],
+    ['/marked', [401, 403]],
+    ['/protected/', [401, 403]],
+    ['/docs%2Fa', [401, 200]],
+    ['/docs/../plain', [401, 200]],
+    ['/no/such/route', [404, 404]],
+  ]) {
+    t.same([await status(url, undefined, 'POST'), await status(url, 'member', 'POST')], expected, url)
+  }
+  t.strictSame(shared, { config: { public: true } })
+})
+
+t.test("a fallback's permit sees the body, and an inner registration decides for its scope", async t => {
+  const { app, status } = await site(t, { fallback: loggedIn.permit((_auth, request) => request.body?.ok === true) })
+  app.post('/outer', handler)
+  app.post('/open', { config: { public: true } }, handler)
+  await app.register(async scope => {
+    await scope.register(denyByDefault, { fallback: boss, public: ['/listed'] })
+    scope.post('/inner', handler).post('/listed', handler)
+  })
+  t.equal(
+    (await app.inject({ method: 'POST', url: '/outer', headers: { as: 'member' }, body: { ok: true } })).statusCode,
+    200,
+  )
+  const asked = [['/outer', 'member'], ['/open'], ['/inner', 'member'], ['/inner', 'admin'], ['/listed']]
+  t.same(await Promise.all(asked.map(([url, as]) => status(url, as, 'POST'))), [403, 200, 403, 200, 200])
+})
+
+t.test('a route that it missed is refused, naming the fix', async t => {
+  const app = createApp(t)
+  app.register(denyByDefault)
+  app.get('/missed', { config: { public: true } }, handler)
+  t.match((await app.inject('/missed')).json(), {
+    statusCode: 500,
+    message: /GET \/missed.*await app.register\(denyByDefault\)/,
+  })
+})
+
+for (const order of ['before', 'after']) {
+  t.test(`preflights are answered with @fastify/cors ${order} it, and a missing file is a 404`, async t => {
+    const addCors = app => app.register(cors, { origin: ['https://app.example'], strictPreflight: false })
+    const { app, status } = await site(t, { public: ['/files/*'] }, order === 'before' ? addCors : undefined)
+    if (order === 'after') await addCors(app)
+    await app.register(fastifyStatic, { root: ROOT, prefix: '/files' })
+    app.put('/notes', { preHandler: member }, handler)
+    const headers = { origin: 'https://app.example', 'access-control-request-method': 'PUT' }
+    t.equal((await app.inject({ method: 'OPTIONS', url: '/notes', headers })).statusCode, 204)
+    t.same([await status('/files/package.json'), await status('/files/none')], [200, 404])
+  })
+}
+
+t.test("the app's own catch-all for OPTIONS is not opened for CORS's sake", async t => {
+  const { app, status } = await site(t, {})
+  app.decorateRequest('corsPreflightEnabled', false).options('*', handler)
+  t.equal(await status('/any', 'admin', 'OPTIONS'), 401)
+})
+
+t.test('bad options fail at boot', async t => {
+  await refusesToBoot(t, denyByDefault, { fallback: () => true }, /"fallback" must be a guard/)
+  for (const list of ['/docs', ['docs'], [/docs/], ['/*/docs']])
+    await refusesToBoot(t, denyByDefault, { public: list }, /"public" must list routes/)
+  await refusesToBoot(t, async app => void (await app.register(denyByDefault).register(denyByDefault)), {}, /twice/)
+})
+
+// A tree of scopes. Each is a list of steps, in any order, and each registration may or may not be awaited.
+const route = fc.record({
+  declare: fc.constantFrom('get', 'all', 'route', 'root', 'plugin'),
+  guard: fc.constantFrom('none', 'none', 'preHandler', 'handle', 'dispatch with fallback', 'empty list'),
+  isPublic: fc.constantFrom(false, false, true),
+})
+const { steps } = fc.letrec(tie => ({
+  steps: fc.array(
+    fc.oneof(
+      { maxDepth: 3 },
+      { weight: 5, arbitrary: fc.record({ route }) },
+      { weight: 1, arbitrary: fc.constantFrom({ protect: true }, { hook: true }, { wrapHandlers: true }) },
+      { weight: 2, arbitrary: fc.record({ child: tie('steps'), hasPrefix: fc.boolean(), isAwaited: fc.boolean() }) },
+    ),
+    { maxLength: 4 },
+  ),
+}))
+const tree = fc.record({
+  before: steps,
+  after: steps,
+  isAwaited: fc.boolean(),
+  hasFallback: fc.constantFrom(true, true, false),
+})
+
+async function grow(scope, steps, routes) {
+  for (const step of steps) {
+    const number = routes.count++
+    if (step.protect) member.protect(scope)
+    if (step.hook) scope.addHook('onRequest', member)
+    if (step.wrapHandlers) {
+      scope.addHook('onRoute', options => {
+        const inner = options.handler
+        options.handler = (...args) => inner(...args)
+      })
+    }
+    if (step.child) {
+      const registered = scope.register(
+        child => grow(child, step.child, routes),
+        step.hasPrefix ? { prefix: `/p${number}` } : {},
+      )
+      if (step.isAwaited) await registered
+    }
+    if (!step.route) continue
+    const { declare, guard, isPublic } = step.route
+    const options = {
+      config: isPublic ? { public: true } : undefined,
+      preHandler: guard === 'preHandler' ? member : guard === 'empty list' ? [] : undefined,
+      handler:
+        guard === 'handle'
+          ? member.handle(handler)
+          : guard.startsWith('dispatch')
+            ? dispatch(boss.handle(handler), handler)
+            : handler,
+    }
+    const url = `/r${number}`
+    if (declare === 'route') scope.route({ method: ['GET', 'POST'], url, ...options })
+    else if (declare === 'root') scope.register(async child => child.get('/', options), { prefix: url })
+    else if (declare === 'plugin')
+      scope.register(Object.assign(async same => same.get(url, options), { [Symbol.for('skip-override')]: true }))
+    else scope[declare](url, options)
+    routes.push({ url: scope.prefix + url, mayBeOpen: isPublic && guard !== 'preHandler' && guard !== 'handle' })
+  }
+}
+
+t.test('no way of declaring a route serves it open by mistake', async t => {
+  const seen = { open: 0, refused: 0, missed: 0, stopped: 0 }
+  const property = fc.asyncProperty(tree, async ({ before, after, isAwaited, hasFallback }) => {
+    const app = Fastify()
+    const routes = Object.assign([], { count: 0 })
+    await app.register(customAuth, byHeader)
+    await grow(app, before, routes)
+    const registered = app.register(denyByDefault, hasFallback ? { fallback: member } : {})
+    if (isAwaited) await registered
+    await grow(app, after, routes)
+    const failure = await app.ready().then(
+      () => undefined,
+      error => error,
+    )
+    if (failure) return (seen.stopped++, ok(!hasFallback && /have no guard/.test(failure.message), failure))
+    const listed = app.routeAccess()
+    for (const { url, mayBeOpen } of routes) {
+      for (const [method, path] of [
+        ['GET', url],
+        ['HEAD', url],
+        ['POST', url],
+        ['GET', `${url}/`],
+        ['HEAD', `${url}/`],
+      ]) {
+        const { statusCode } = await app.inject({ method, url: path })
+        if (statusCode === 200) ok(mayBeOpen, `${method} ${path} was served`)
+        if (method !== 'GET' || path !== url) continue
+        const entry = listed.find(each => each.method === method && each.url === url)
+        if (entry) equal(statusCode, entry.public ? 200 : 401)
+        seen[statusCode === 200 ? 'open' : entry ? 'refused' : 'missed']++
+      }
+    }
+    await app.close()
+  })
+  await t.resolves(fc.assert(property, { seed: 7, numRuns: 300 }))
+  t.ok(
+    Object.values(seen).every(count => count > 15),
+    JSON.stringify(seen),
+  )
+})
