@@ -2,22 +2,24 @@
 import { writeFileSync } from 'node:fs'
 import { cpus } from 'node:os'
 import { drawChart } from './chart.js'
-import { prepare, race, startServer, withScope } from './harness.js'
+import { prepare, race, type Result, startServer, withScope } from './harness.js'
 import { median, printTable, type Ratio, ratio, withSpread } from './statistics.js'
 import { type Workload, WORKLOADS } from './workloads.js'
 
-function measure(workload: Workload): Promise<number[][]> {
+function measure(workload: Workload): Promise<Result[]> {
   return withScope(async scope => {
     const { setup, credentials } = await workload.setUp(scope)
     const url = await startServer(scope, 'server.ts', setup)
     const ours = await credentials(url)
     const contenders = [
       await prepare(scope, 'bare', await startServer(scope, 'server.ts', { mechanism: 'none' }), workload.route, ours),
-      await prepare(scope, 'ours', url, workload.route, ours),
+      await prepare(scope, 'ours', url, workload.route, ours, workload.status),
     ]
     for (const setting of workload.peerSettings) {
       const peer = await startServer(scope, 'peers/server.ts', { ...setup, tuned: setting === 'tuned' })
-      contenders.push(await prepare(scope, `peer ${setting}`, peer, workload.route, await credentials(peer)))
+      contenders.push(
+        await prepare(scope, `peer ${setting}`, peer, workload.route, await credentials(peer), workload.status),
+      )
     }
     return race(workload.title, contenders)
   })
@@ -29,30 +31,18 @@ const chart: { title: string; ratio: Ratio }[] = []
 
 for (const workload of WORKLOADS.filter(({ title }) => new RegExp(pattern ?? '', 'i').test(title))) {
   const [bare, ours, ...peers] = await measure(workload)
-  const [best] = peers.toSorted((a, b) => median(b) - median(a))
-  const result = ratio(ours, best ?? bare)
-  const shareOfBare = (rates?: number[]) => (rates ? ratio(rates, bare).median.toFixed(2) : '')
+  const [best] = peers.toSorted((a, b) => median(b.rates) - median(a.rates))
+  const result = ratio(ours?.rates, (best ?? bare)?.rates)
+  const cost = (contender?: Result) => (contender ? median(contender.costs).toFixed(0) : '')
   table.push([
     workload.title,
     `${withSpread(result)}${best ? '' : ' of bare'}`,
-    workload.target?.toFixed(1) ?? '',
-    Math.round(median(ours) / 100) * 100,
-    ...[ours, peers[0], peers[1]].map(shareOfBare),
+    Math.round(median(ours?.rates) / 100) * 100,
+    ...[ours, best, bare].map(cost),
   ])
   if (best) chart.push({ title: workload.title, ratio: result })
 }
 
 console.log(`\nNode ${process.version}, ${cpus().length} cores of ${cpus()[0]?.model ?? 'an unknown CPU'}\n`)
-printTable(
-  [
-    'Workload',
-    "Ours ÷ peer's best",
-    'Target',
-    'Ours, req/s',
-    'Ours ÷ bare',
-    'Peer default ÷ bare',
-    'Peer tuned ÷ bare',
-  ],
-  table,
-)
+printTable(['Workload', "Ours ÷ peer's best", 'Ours, req/s', 'CPU µs, ours', 'Peer', 'Bare'], table)
 if (pattern === undefined) writeFileSync(new URL('../docs/performance.svg', import.meta.url), drawChart(chart))

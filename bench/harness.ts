@@ -44,12 +44,25 @@ export interface Contender {
   readonly url: string
   /** The file of requests to send. */
   readonly requests: string
+  /** The status that each must get. */
+  readonly status: number
 }
+
+/** One contender's rounds. */
+export interface Result {
+  /** Requests per second. */
+  readonly rates: number[]
+  /** The server's CPU time for each request, in microseconds. */
+  readonly costs: number[]
+}
+
+const serverIds = new Map<string, number | undefined>()
 
 export async function startServer(scope: Scope, file: string, setup: Setup): Promise<string> {
   const args = ['--expose-gc', '--import', 'tsx', `bench/${file}`, JSON.stringify(setup)]
   const { match, pid } = await startProcess(scope, process.execPath, args, { ready: /http:\S+(?=\n)/ })
   pin(pid, '0')
+  serverIds.set(match[0] ?? '', pid)
   return match[0] ?? ''
 }
 
@@ -70,17 +83,26 @@ export async function prepare(
   url: string,
   route: string,
   credentials: Credential[],
+  status = 200,
 ): Promise<Contender> {
   const [method = '', path = ''] = route.split(' ')
-  const all = (credentials.length > 0 ? credentials : [undefined]).map(credential => ({
+  // A route with `:user` is sent for another user each time.
+  const blanks = Array<undefined>(path.includes(':user') ? 30_000 : 1).fill(undefined)
+  const all = (credentials.length > 0 ? credentials : blanks).map(credential => ({
     'sec-fetch-site': 'same-origin',
     ...credential,
     ...(credential && { cookie: 'cookie' in credential ? `${OTHER_COOKIES}; ${credential.cookie}` : OTHER_COOKIES }),
   }))
   const ask = async () =>
-    (await (await fetch(url + path, { method, headers: all[0] })).json()) as { user?: string; count?: number }
+    (await (await fetch(url + path.replace(':user', 'user-0'), { method, headers: all[0] })).json()) as {
+      user?: string
+      count?: number
+    }
   const [first, second] = [await ask(), await ask()]
-  if (first.user !== 'user-0' || (first.count !== undefined && second.count !== first.count + 1)) {
+  if (
+    first.user !== (status === 200 ? 'user-0' : undefined) ||
+    (first.count !== undefined && second.count !== first.count + 1)
+  ) {
     throw new Error(`${name} answered ${JSON.stringify([first, second])}`)
   }
   const requests = join(scratchFolder(scope), 'requests')
@@ -88,11 +110,29 @@ export async function prepare(
     Object.entries(headers)
       .map(pair => `${pair.join(': ')}\r\n`)
       .join('')
-  writeFileSync(requests, all.map(headers => `${route} HTTP/1.1\r\nhost: localhost\r\n${lines(headers)}\r\n`).join(''))
-  return { name, url, requests }
+  writeFileSync(
+    requests,
+    all
+      .map(
+        (headers, n) => `${route.replace(':user', `user-${n}`)} HTTP/1.1\r\nhost: localhost\r\n${lines(headers)}\r\n`,
+      )
+      .join(''),
+  )
+  return { name, url, requests, status }
 }
 
-async function load({ name, url, requests }: Contender, seconds: number): Promise<number> {
+/** The CPU time that a process and its threads have used, in microseconds. Linux counts it in hundredths of a second. */
+function cpuTime(pid: number | undefined): number {
+  const file = `/proc/${pid ?? 0}/stat`
+  const fields = existsSync(file) ? readFileSync(file, 'utf8').replace(/.*\) /, '').split(' ') : []
+  return (Number(fields[11]) + Number(fields[12])) * 10_000
+}
+
+async function load(
+  { name, url, requests, status }: Contender,
+  seconds: number,
+): Promise<{ rate: number; cost: number }> {
+  const before = cpuTime(serverIds.get(url))
   const args = [
     '-t1',
     '-c50',
@@ -104,11 +144,15 @@ async function load({ name, url, requests }: Contender, seconds: number): Promis
     url,
     '--',
     requests,
+    String(status),
   ]
   const { stdout } = await promisify(execFile)('wrk', args)
-  const { rate, failed } = JSON.parse(stdout.slice(stdout.indexOf('{'))) as { rate: number; failed: number }
-  if (failed > 0 || rate === 0) throw new Error(`${name}: ${failed} requests got no 2xx`)
-  return rate
+  const { rate, count, failed } = JSON.parse(stdout.slice(stdout.indexOf('{'))) as Record<
+    'rate' | 'count' | 'failed',
+    number
+  >
+  if (failed > 0 || rate === 0) throw new Error(`${name}: ${failed} requests got no ${status}`)
+  return { rate, cost: (cpuTime(serverIds.get(url)) - before) / count }
 }
 
 /** The CPU time that a virtual machine has had, and has been denied by its host. */
@@ -119,23 +163,26 @@ function cpuTicks(): { all: number; stolen: number } {
 }
 
 /**
- * Gives each contender's requests per second in each round. The order rotates. A round in which the host took over
+ * Gives each contender's rate and cost in each round. The order rotates. A round in which the host took over
  * 5% of the CPU is run again, whatever its figures, at most as many times as there are rounds.
  */
-export async function race(title: string, contenders: Contender[]): Promise<number[][]> {
+export async function race(title: string, contenders: Contender[]): Promise<Result[]> {
   for (const contender of contenders) await load(contender, WARM_UP_SECONDS)
-  const rounds: number[][] = []
+  const rounds: { rate: number; cost: number }[][] = []
   for (let attempt = 0; rounds.length < ROUNDS; attempt++) {
     const turns = [...contenders.entries()]
     turns.push(...turns.splice(0, rounds.length % turns.length))
-    const rates: number[] = []
+    const round: (typeof rounds)[number] = []
     const before = cpuTicks()
-    for (const [index, contender] of turns) rates[index] = await load(contender, ROUND_SECONDS)
+    for (const [index, contender] of turns) round[index] = await load(contender, ROUND_SECONDS)
     const after = cpuTicks()
     const isDisturbed = after.stolen - before.stolen > (after.all - before.all) / 20
-    const progress = contenders.map(({ name }, index) => `${name} ${rates[index]?.toFixed(0) ?? ''}`).join(', ')
+    const progress = contenders.map(({ name }, index) => `${name} ${round[index]?.rate.toFixed(0) ?? ''}`).join(', ')
     console.error(`${title}, round ${rounds.length + 1}/${ROUNDS}: ${progress}${isDisturbed ? ' (host busy)' : ''}`)
-    if (!isDisturbed || attempt - rounds.length >= ROUNDS) rounds.push(rates)
+    if (!isDisturbed || attempt - rounds.length >= ROUNDS) rounds.push(round)
   }
-  return contenders.map((_, index) => rounds.map(rates => rates[index] ?? NaN))
+  return contenders.map((_, index) => ({
+    rates: rounds.map(round => round[index]?.rate ?? NaN),
+    costs: rounds.map(round => round[index]?.cost ?? NaN),
+  }))
 }

@@ -1,10 +1,11 @@
--- For wrk: sends the requests of a file in turn, and counts every answer that is not a 2xx.
+-- For wrk: sends the requests of a file in turn, and counts every answer that has another status than expected.
 local requests, turn, threads = {}, 0, {}
 refused = 0
 
 function setup(thread) threads[#threads + 1] = thread end
 
 function init(args)
+  expected = tonumber(args[2])
   for text in io.open(args[1]):read('*a'):gmatch('.-\r\n\r\n') do requests[#requests + 1] = text end
 end
 
@@ -14,11 +15,11 @@ function request()
 end
 
 function response(status)
-  if status < 200 or status > 299 then refused = refused + 1 end
+  if status ~= expected then refused = refused + 1 end
 end
 
 function done(summary)
   local errors = summary.errors
   local failed = threads[1]:get('refused') + errors.connect + errors.read + errors.write + errors.timeout
-  print(string.format('{"rate":%f,"failed":%d}', summary.requests / summary.duration * 1e6, failed))
+  print(string.format('{"rate":%f,"count":%d,"failed":%d}', summary.requests / summary.duration * 1e6, summary.requests, failed))
 end

@@ -37,7 +37,11 @@ async function footprint(count: number): Promise<(string | number)[]> {
 }
 
 /** Races setups of the memory store against the first of them, reading and then writing. */
-function compare(setups: Record<string, Partial<Setup>>, users: number): Promise<string[][]> {
+function compare(
+  setups: Record<string, Partial<Setup>>,
+  users: number,
+  routes = ['GET /', 'POST /'],
+): Promise<string[][]> {
   return withScope(async scope => {
     const servers = []
     for (const [name, setup] of Object.entries(setups)) {
@@ -45,13 +49,13 @@ function compare(setups: Record<string, Partial<Setup>>, users: number): Promise
       servers.push({ name, url, credentials: await logIn(url, users) })
     }
     const rows = servers.map(({ name }) => [name])
-    for (const route of ['GET /', 'POST /']) {
-      const rates = await race(
+    for (const route of routes) {
+      const results = await race(
         route,
         await Promise.all(servers.map(s => prepare(scope, s.name, s.url, route, s.credentials))),
       )
       rows.forEach((row, index) =>
-        row.push((1e6 / median(rates[index])).toFixed(0), withSpread(ratio(rates[0], rates[index]))),
+        row.push(median(results[index]?.costs).toFixed(0), withSpread(ratio(results[index]?.costs, results[0]?.costs))),
       )
     }
     return rows
@@ -67,7 +71,13 @@ printTable(
   ['Other sessions', ...COSTS],
   await compare({ none: {}, '100,000': { crowd: 1e5 }, '1,000,000': { crowd: 1e6 } }, 10_000),
 )
+const sizes = (more?: Partial<Setup>) => ({
+  '200 B': { padding: 150, ...more },
+  '6 KB': { padding: 6000, ...more },
+  '60 KB': { padding: 60_000, ...more },
+})
+printTable(['Size', ...COSTS], await compare(sizes(), 1000))
 printTable(
-  ['Size', ...COSTS],
-  await compare({ '200 B': { padding: 150 }, '6 KB': { padding: 6000 }, '60 KB': { padding: 60_000 } }, 1000),
+  ['Size', 'Write with a conflict, µs', '÷ first row'],
+  await compare(sizes({ hasConflicts: true }), 1000, ['POST /']),
 )

@@ -3,14 +3,23 @@ import Fastify from 'fastify'
 import Database from 'libsql'
 import { Pool } from 'pg'
 import { createClient } from 'redis'
-import { basicAuth, bearerToken, guard, isWebToken, memoryStore, session, type SessionStore } from '../dist/index.js'
+import {
+  basicAuth,
+  bearerToken,
+  denyByDefault,
+  guard,
+  isWebToken,
+  memoryStore,
+  session,
+  type SessionStore,
+} from '../dist/index.js'
 import { postgresStore } from '../dist/lib/stores/postgres.js'
 import { redisStore } from '../dist/lib/stores/redis.js'
 import { sqliteStore } from '../dist/lib/stores/sqlite.js'
 import { fill } from './crowd.js'
-import { cartOf, isPassword, readSetup } from './setup.js'
+import { cartOf, isPassword, readSetup, SERVER_OPTIONS } from './setup.js'
 
-const { mechanism, store, location = '', key = '', padding, crowd = 0 } = readSetup()
+const { mechanism, store, location = '', key = '', padding, isProtected, hasConflicts, crowd = 0 } = readSetup()
 
 async function openStore(): Promise<SessionStore> {
   if (store === 'redis') return redisStore({ client: await createClient({ url: location }).connect() })
@@ -22,20 +31,34 @@ async function openStore(): Promise<SessionStore> {
   }
   const memory = memoryStore({ maxSessions: crowd + 100_000 })
   await fill(memory, crowd)
-  return memory
+  if (!hasConflicts) return memory
+  const refused = new Set<string>()
+  const refuseOnce = (id: string) => !refused.delete(id) && Boolean(refused.add(id))
+  return { ...memory, save: (record, version) => !refuseOnce(record.id) && memory.save(record, version) }
 }
 
-const app = Fastify()
+const app = Fastify(SERVER_OPTIONS)
 const loggedIn = guard((auth): auth is { username: string; count: number } => auth.username !== undefined)
+
+const open = { config: { public: true } }
+if (isProtected) await app.register(denyByDefault)
 
 if (mechanism === 'session') {
   const identify = (data: Record<string, unknown>) => data.username as string | undefined
   await app.register(session, { identify, store: await openStore(), cookie: { name: 'sid' } })
-  app.post<{ Params: { username: string } }>('/login/:username', request =>
-    request.session.login({ username: request.params.username, count: 0, cart: cartOf(padding) }),
-  )
-  app.get('/', { preHandler: loggedIn }, request => ({ user: request.auth.username }))
-  app.post('/', { preHandler: loggedIn }, request => ({ user: request.auth.username, count: ++request.auth.count }))
+  app.post<{ Params: { username: string } }>('/login/:username', open, async ({ session, params }) => {
+    await session.login({ username: params.username, count: 0, cart: cartOf(padding) })
+    return { user: params.username }
+  })
+  if (isProtected) {
+    await app.register((scope, _options, done) => {
+      loggedIn.protect(scope).get('/', request => ({ user: request.auth.username }))
+      done()
+    })
+  } else {
+    app.get('/', { preHandler: loggedIn }, request => ({ user: request.auth.username }))
+    app.post('/', { preHandler: loggedIn }, request => ({ user: request.auth.username, count: ++request.auth.count }))
+  }
 } else if (mechanism === 'jwt') {
   await app.register(bearerToken, key.includes('BEGIN') ? { publicKey: key } : { secret: key })
   app.get('/', { preHandler: guard(isWebToken) }, request => ({ user: request.auth.token.sub }))
@@ -43,8 +66,9 @@ if (mechanism === 'session') {
   await app.register(basicAuth, { authenticate: isPassword })
   app.get('/', { preHandler: loggedIn }, request => ({ user: request.auth.username }))
 } else {
-  app.route({ method: ['GET', 'POST'], url: '/', handler: () => ({ user: 'user-0' }) })
+  for (const url of ['/', '/login/:username'])
+    app.route({ method: ['GET', 'POST'], url, handler: () => ({ user: 'user-0' }) })
 }
-app.get('/open', () => ({ user: 'user-0' }))
+app.get('/open', open, () => ({ user: 'user-0' }))
 
 console.log(await app.listen({ host: '127.0.0.1', port: 0 }))

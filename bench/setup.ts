@@ -9,11 +9,18 @@ export interface Setup {
   tuned?: boolean
   /** Bytes of further data in each session. */
   padding?: number
+  /** The routes are under `protect` and `denyByDefault`. */
+  isProtected?: boolean
+  /** Each write first meets a conflict. */
+  hasConflicts?: boolean
   /** Sessions to put in the memory store beforehand. */
   crowd?: number
 }
 
 export const readSetup = (): Setup => JSON.parse(process.argv[2] ?? '') as Setup
+
+/** Every contender has a logger, as apps do. It costs each request a child logger, even when it prints nothing. */
+export const SERVER_OPTIONS = { logger: { level: 'warn' } }
 
 export const isPassword = (username: string, password: string): boolean => password === `${username}-password`
 

@@ -13,32 +13,35 @@ const UNSEEN_TOKENS = 10_000
 export interface Workload {
   readonly title: string
   readonly route: string
-  /** Ours over the peer's best or, with no peer, over bare Fastify. */
-  readonly target?: number
+  /** The status that each request must get. Default 200. */
+  readonly status?: number
   readonly peerSettings: ('default' | 'tuned')[]
   setUp(scope: Scope): Promise<{ setup: Setup; credentials: (url: string) => Promise<Credential[]> }>
 }
 
 const STORES = {
-  memory: { label: 'memory', targets: [2, 2], locate: () => '' },
-  redis: { label: 'Redis', targets: [2, 1.5], locate: async (scope: Scope) => (await startRedis(scope, [])).url },
-  postgres: { label: 'PostgreSQL', targets: [3, 1], locate: async (scope: Scope) => (await startPostgres(scope)).url },
-  sqlite: { label: 'SQLite', targets: [], locate: (scope: Scope) => join(scratchFolder(scope), 'sessions.db') },
+  memory: { label: 'memory', locate: () => '' },
+  redis: { label: 'Redis', locate: async (scope: Scope) => (await startRedis(scope, [])).url },
+  postgres: { label: 'PostgreSQL', locate: async (scope: Scope) => (await startPostgres(scope)).url },
+  sqlite: { label: 'SQLite', locate: (scope: Scope) => join(scratchFolder(scope), 'sessions.db') },
 }
+const ROUTES = { read: 'GET /', write: 'POST /', login: 'POST /login/:user' }
 
-function sessions(store: keyof typeof STORES): Workload[] {
-  const { label, targets, locate } = STORES[store]
-  return ['read', 'write'].map((action, index) => ({
+function session(action: keyof typeof ROUTES, store: keyof typeof STORES, more: Partial<Setup> = {}): Workload {
+  const { label, locate } = STORES[store]
+  return {
     title: `Session ${action}, ${label}`,
-    route: action === 'read' ? 'GET /' : 'POST /',
-    target: targets[index],
+    route: ROUTES[action],
     peerSettings: store === 'sqlite' ? [] : ['default', 'tuned'],
     setUp: async scope => ({
-      setup: { mechanism: 'session', store, location: await locate(scope) },
-      credentials: url => logIn(url, USERS),
+      setup: { mechanism: 'session', store, location: await locate(scope), ...more },
+      credentials: url => logIn(url, action === 'login' ? 0 : USERS),
     }),
-  }))
+  }
 }
+
+const sessions = (store: keyof typeof STORES): Workload[] =>
+  (['read', 'write', 'login'] as const).map(action => session(action, store))
 
 function fixed(setup: Setup, authorizations: string[]): ReturnType<Workload['setUp']> {
   const credentials = authorizations.map(authorization => ({ authorization }))
@@ -49,7 +52,6 @@ function tokens(seen: boolean): Workload[] {
   return ['HS256', 'RS256'].map(algorithm => ({
     title: `JWT ${seen ? 'seen before' : 'never seen'}, ${algorithm}`,
     route: 'GET /',
-    target: seen ? 1.4 : 1,
     peerSettings: ['default', 'tuned'],
     setUp() {
       const secret = randomBytes(32).toString('hex')
@@ -65,6 +67,14 @@ function tokens(seen: boolean): Workload[] {
 
 export const WORKLOADS: Workload[] = [
   ...sessions('memory'),
+  { ...session('read', 'memory', { padding: 3800 }), title: 'Session read, 4 KB, memory' },
+  { ...session('read', 'memory', { isProtected: true }), title: 'Protected scope, memory' },
+  {
+    ...session('read', 'memory'),
+    title: 'Refused request',
+    status: 401,
+    setUp: () => fixed({ mechanism: 'session' }, []),
+  },
   ...sessions('redis'),
   ...sessions('postgres'),
   ...tokens(true),
@@ -72,7 +82,6 @@ export const WORKLOADS: Workload[] = [
   {
     title: 'Basic',
     route: 'GET /',
-    target: 1,
     peerSettings: ['default'],
     setUp: () =>
       fixed(
@@ -80,11 +89,11 @@ export const WORKLOADS: Workload[] = [
         Array.from({ length: USERS }, (_, n) => `Basic ${btoa(`user-${n}:user-${n}-password`)}`),
       ),
   },
-  ...sessions('sqlite'),
+  session('read', 'sqlite'),
+  session('write', 'sqlite'),
   {
     title: 'No cookie',
     route: 'GET /open',
-    target: 0.9,
     peerSettings: [],
     setUp: () => fixed({ mechanism: 'session' }, []),
   },

@@ -99,7 +99,7 @@ async function fitsScrypt(password: string, { cost, salt, key }: ScryptHash): Pr
 
 async function fitsLegacy(check: () => unknown): Promise<boolean> {
   try {
-    return (await inTurn(async () => within(LEGACY_TIMEOUT, 'legacy', check()))) === true
+    return (await inTurn(async () => await within(LEGACY_TIMEOUT, 'legacy', check()))) === true
   } catch (cause) {
     throw unavailable(cause)
   }

@@ -110,7 +110,6 @@ export type ProtectedScope<
         RouteOptions<Server, Request & Proved<Narrowed>, Reply, Route, Config, Schema, Provider, Logger>
       >,
     ): ProtectedScope<Narrowed, Server, Request, Reply, Logger, Provider>
-    // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- as Fastify declares it
     withTypeProvider<Chosen extends FastifyTypeProvider>(): ProtectedScope<
       Narrowed,
       Server,

@@ -121,8 +121,8 @@ export type SignOptions = Pick<TokenSignerOptions, 'expiresIn' | 'audience'>
 
 /** What `tokenSigner` gives. It also honours an `exp`, `aud` or `iss` in the claims, unless they have an `iat`. */
 export interface SignToken {
+  // eslint-disable-next-line @typescript-eslint/unified-signatures -- apart, the second one fits `list.map(sign)`
   (claims: Claims, options: SignOptions | undefined): string
-  // eslint-disable-next-line @typescript-eslint/unified-signatures -- on its own, it fits `list.map(sign)`
   (claims: Claims): string
 }
 

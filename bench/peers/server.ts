@@ -10,7 +10,7 @@ import expressSession from 'express-session'
 import Fastify, { type preHandlerHookHandler } from 'fastify'
 import { Pool } from 'pg'
 import { createClient } from 'redis'
-import { cartOf, isPassword, readSetup } from '../setup.js'
+import { cartOf, isPassword, readSetup, SERVER_OPTIONS } from '../setup.js'
 
 declare module 'fastify' {
   interface Session {
@@ -23,7 +23,7 @@ declare module 'fastify' {
   }
 }
 
-const { mechanism, store, location = '', key = '', tuned = false } = readSetup()
+const { mechanism, store, location = '', key = '', padding, tuned = false } = readSetup()
 
 async function openStore(): Promise<object | undefined> {
   if (store === 'redis') return new RedisStore({ client: await createClient({ url: location }).connect() })
@@ -31,7 +31,7 @@ async function openStore(): Promise<object | undefined> {
   return new (connectPg(expressSession))({ pool: new Pool({ connectionString: location }), createTableIfMissing: true })
 }
 
-const app = Fastify()
+const app = Fastify(SERVER_OPTIONS)
 
 if (mechanism === 'session') {
   await app.register(cookie)
@@ -42,11 +42,13 @@ if (mechanism === 'session') {
     store: (await openStore()) as session.SessionStore | undefined,
     ...(tuned && { rolling: false, saveUninitialized: false }),
   })
-  const preHandler: preHandlerHookHandler = (request, _reply, done) =>
-    done(request.session.username === undefined ? new Error('Unauthorized') : undefined)
+  const preHandler: preHandlerHookHandler = (request, reply, done) => {
+    if (request.session.username === undefined) reply.code(401).send({ error: 'Unauthorized' })
+    else done()
+  }
   app.post<{ Params: { username: string } }>('/login/:username', request => {
-    Object.assign(request.session, { username: request.params.username, count: 0, cart: cartOf() })
-    return ''
+    Object.assign(request.session, { username: request.params.username, count: 0, cart: cartOf(padding) })
+    return { user: request.params.username }
   })
   app.get('/', { preHandler }, request => ({ user: request.session.username }))
   app.post('/', { preHandler }, request => ({ user: request.session.username, count: ++request.session.count }))

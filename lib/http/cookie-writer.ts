@@ -50,6 +50,7 @@ export class CookieWriter {
   readonly #attributes: Attributes
   readonly #serialize: Serialize
   readonly #warnOnce: Warn
+  #last: { maxAge: number | undefined; attributes: string } | undefined
 
   constructor(name: string, attributes: Attributes, serialize: Serialize, warnOnce: Warn) {
     this.#warnOnce = warnOnce
@@ -62,7 +63,12 @@ export class CookieWriter {
 
   #line(value: string, lifeMs: number | undefined): string {
     const maxAge = lifeMs === undefined ? undefined : Math.max(0, Math.ceil(lifeMs / 1000))
-    return this.#serialize(this.name, value, { ...this.#attributes, httpOnly: true, maxAge })
+    // Most cookies of one name have the same life, so the text of their attributes is kept.
+    if (this.#last?.maxAge !== maxAge || this.#last === undefined) {
+      const line = this.#serialize(this.name, '', { ...this.#attributes, httpOnly: true, maxAge })
+      this.#last = { maxAge, attributes: line.slice(this.name.length + 1) }
+    }
+    return `${this.name}=${encodeURIComponent(value)}${this.#last.attributes}`
   }
 
   #others(reply: FastifyReply): string[] {

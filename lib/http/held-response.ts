@@ -81,7 +81,8 @@ export function sendAfter(work: PromiseLike<unknown>, reply: FastifyReply, paylo
     (error: unknown) => release(fail, error),
   )
 
-  const { handlerTimeout = 0, url = '' } = reply.request.routeOptions
+  // Early releases of Fastify 5 have no such option.
+  const { handlerTimeout = 0, url = '' }: { handlerTimeout?: number; url?: string } = reply.request.routeOptions
   if (handlerTimeout <= 0) return
   timer = setTimeout(
     () => {

@@ -41,7 +41,7 @@ export class Controls implements Session {
   get<Key extends keyof SessionData>(key: Key): SessionData[Key] {
     const { data } = this
     // The key may come from a client, and `constructor` or `__proto__` is no field.
-    return (key in Object.prototype && !Object.hasOwn(data, key) ? undefined : data[key]) as SessionData[Key]
+    return key in Object.prototype && !Object.hasOwn(data, key) ? undefined : data[key]
   }
 
   set<Key extends keyof SessionData>(key: Key, value: SessionData[Key]): void {

@@ -1,12 +1,24 @@
-import { hash, randomBytes } from 'node:crypto'
+import { hash, randomFillSync } from 'node:crypto'
 import { cookieValues, MOST_COOKIES_TRIED } from '../http/cookie-header.js'
 
 const CREDENTIAL = /^[\w-]{22}\.[\w-]{43}$/
 
+// Each call for random bytes has a high fixed cost, so they are fetched in bulk, as Node's own `randomUUID` does.
+const pool = Buffer.alloc(3072)
+let used = pool.length
+
+function randomText(bytes: number): string {
+  if (used + bytes > pool.length) {
+    randomFillSync(pool)
+    used = 0
+  }
+  return pool.toString('base64url', used, (used += bytes))
+}
+
 /** Says whether a value has the form of a session's id. */
 export const isSessionId = (id: unknown): id is string => typeof id === 'string' && /^[\w-]{22}$/.test(id)
 /** Makes a session's public id, of 128 random bits. */
-export const newId = (): string => randomBytes(16).toString('base64url')
+export const newId = (): string => randomText(16)
 /** How a session's credential travels. A session keeps to the way that it began with. */
 export type Via = 'cookie' | 'header'
 
@@ -15,8 +27,7 @@ export type Via = 'cookie' | 'header'
 const HEADER_MARK = 'header:'
 
 /** Makes a secret of 256 random bits. Only the client holds it. */
-export const newSecret = (via: Via = 'cookie'): string =>
-  (via === 'header' ? HEADER_MARK : '') + randomBytes(32).toString('base64url')
+export const newSecret = (via: Via = 'cookie'): string => (via === 'header' ? HEADER_MARK : '') + randomText(32)
 
 /** Gives what a record holds in place of the secret. `===` may compare these: leaking a hash gives away no secret. */
 export const hashSecret = (secret: string): string => hash('sha256', secret, 'base64url')

@@ -1,5 +1,16 @@
+import { copyJson } from '../json.js'
 import { isObject } from '../options.js'
-import { DELETED, escapeKey, fieldsToJson, fromJson, isDeleted, setField, unescapeKey } from './values.js'
+import type { ParsedData } from './parse-cache.js'
+import {
+  DELETED,
+  escapeKey,
+  fieldsMatchJson,
+  fieldsToJson,
+  fromJson,
+  isDeleted,
+  setField,
+  unescapeKey,
+} from './values.js'
 
 // An encoding is the JSON text of a session's data, as a record holds it. Changes are found, and merged, by top-level
 // field.
@@ -11,15 +22,22 @@ const parse = (text: string): Record<string, unknown> => JSON.parse(text) as Rec
 
 /** Gives the changes that turn one encoding into another. An empty map means that they hold the same data. */
 export function changesBetween(before: string, after: string): Changes {
+  return before === after ? new Map<string, unknown>() : changesOf(parse(before), parse(after))
+}
+
+function changesOf(before: Record<string, unknown>, after: Record<string, unknown>): Changes {
   const changes: Changes = new Map()
-  if (before === after) return changes
-  const old = new Map(Object.entries(parse(before)))
-  for (const [key, json] of Object.entries(parse(after))) {
-    if (JSON.stringify(json) !== JSON.stringify(old.get(key))) changes.set(key, json)
-    old.delete(key)
+  for (const key of Object.keys(after)) {
+    const isSame = Object.hasOwn(before, key) && JSON.stringify(after[key]) === JSON.stringify(before[key])
+    if (!isSame) changes.set(key, after[key])
   }
-  for (const key of old.keys()) changes.set(key, undefined)
+  for (const key of Object.keys(before)) if (!Object.hasOwn(after, key)) changes.set(key, undefined)
   return changes
+}
+
+/** Lays the fields of one encoding over another's, and gives the new encoding. */
+export function withFields(text: string, fields: string): string {
+  return text === '{}' ? fields : withChanges(text, changesBetween('{}', fields))
 }
 
 /** Applies changes to an encoding, and gives the new encoding. */
@@ -77,6 +95,8 @@ export class TrackedData {
   baseline = ''
   /** The top-level values as of the baseline. A field that still holds the same object was not assigned. */
   #values: Record<string, unknown>
+  /** The baseline in parsed form, if that is at hand. Comparing with it is far quicker than encoding. */
+  #parsedBaseline: Record<string, unknown> | undefined
   #maxSize = Infinity
   /** The names of the fields that `create()` gives every session. */
   readonly #defaults: string[]
@@ -85,7 +105,7 @@ export class TrackedData {
   #hidden: PropertyDescriptor | undefined
 
   /** Lays stored fields over an object fresh from `create()`. Throws if they cannot be read. */
-  constructor(fresh: object, maxSize: number, stored?: string) {
+  constructor(fresh: object, maxSize: number, stored?: ParsedData) {
     this.data = fresh
     this.#defaults = Object.keys(fresh)
     this.baseline = stored === undefined ? this.encode() : this.#decode(stored)
@@ -94,31 +114,29 @@ export class TrackedData {
   }
 
   /** Gives the baseline. */
-  #decode(stored: string): string {
+  #decode({ text, fields, isPlain }: ParsedData): string {
     const fresh = this.data
-    const fields: unknown = JSON.parse(stored)
-    if (!isObject(fields)) throw new TypeError('the data is not an object')
-    const isPlain = !stored.includes('"$') && !Object.hasOwn(fields, '__proto__')
-    if (isPlain) Object.assign(fresh, fields)
+    if (isPlain) Object.assign(fresh, copyJson(fields))
     else for (const key of Object.keys(fields)) applyField(fresh, key, fields[key])
     // `create()` may have gained a field since the last write. It goes into the baseline, or it would count as this
     // request's change and overwrite what another request stores there.
     const isAsStored = (isPlain && this.#defaults.length === 0) || sameKeys(Object.keys(fields), Object.keys(fresh))
-    return isAsStored ? stored : this.encode()
+    if (isAsStored) this.#parsedBaseline = fields
+    return isAsStored ? text : this.encode()
   }
 
   /** Gives the encoding of the data as it is now, without the mask. Throws if a value cannot be stored. */
   encode(): string {
-    return this.unmasked(() => {
-      // A shortcut for the empty session that most requests with no cookie have.
-      if (this.#defaults.length === 0 && Object.keys(this.data).length === 0) return '{}'
-      let json = fieldsToJson(this.data, this.#maxSize, this.baseline.length)
-      // A deleted default is stored as deleted. Otherwise `create()` would bring it back on the next request.
-      for (const key of this.#defaults) {
-        if (!Object.hasOwn(this.data, key)) json = { ...json, [escapeKey(key)]: DELETED }
-      }
-      return JSON.stringify(json)
-    })
+    if (this.#mask !== undefined) return this.unmasked(() => this.encode())
+    if (this.#parsedBaseline !== undefined && fieldsMatchJson(this.data, this.#parsedBaseline)) return this.baseline
+    // A shortcut for the empty session that most requests with no cookie have.
+    if (this.#defaults.length === 0 && Object.keys(this.data).length === 0) return '{}'
+    let json = fieldsToJson(this.data, this.#maxSize, this.baseline.length)
+    // A deleted default is stored as deleted. Otherwise `create()` would bring it back on the next request.
+    for (const key of this.#defaults) {
+      if (!Object.hasOwn(this.data, key)) json = { ...json, [escapeKey(key)]: DELETED }
+    }
+    return JSON.stringify(json)
   }
 
   /** Gives the stored names of the fields that hold the very object that they held at the baseline. */
@@ -139,6 +157,7 @@ export class TrackedData {
    * Only fields that differ are replaced, so the app's references into the others still point into the session.
    */
   catchUp(earlier: string, stored: string): void {
+    if (stored !== this.baseline || stored !== earlier) this.#parsedBaseline = undefined
     this.baseline = stored
     if (earlier !== stored) this.#merge(earlier, stored)
     this.#values = { ...this.data }
@@ -148,8 +167,12 @@ export class TrackedData {
     this.unmasked(() => {
       const current = this.encode()
       const unsaved = changesBetween(earlier, current)
-      for (const [key, json] of changesBetween(current, withChanges(stored, unsaved))) applyField(this.data, key, json)
-      if (unsaved.size === 0) this.baseline = this.encode()
+      const merged = parse(withChanges(stored, unsaved))
+      for (const [key, json] of changesOf(parse(current), merged)) applyField(this.data, key, json)
+      if (unsaved.size > 0) return
+      // The object may now list its fields in another order than the store does, which is no change.
+      if (fieldsMatchJson(this.data, merged)) this.#parsedBaseline = merged
+      else this.baseline = this.encode()
     })
   }
 

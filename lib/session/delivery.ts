@@ -10,6 +10,17 @@ import { loadSession } from './storage.js'
 
 const RECHECK_EVERY = 1000
 
+let turn = { isOver: true }
+
+/** Gives this turn of the event loop. A response that leaves before it is over has not waited for anything. */
+function currentTurn(): { readonly isOver: boolean } {
+  if (turn.isOver) {
+    turn = { isOver: false }
+    setImmediate(() => (turn.isOver = true))
+  }
+  return turn
+}
+
 /**
  * A credential on a response that has not left yet: a cookie or, for a header session, that header.
  *
@@ -19,10 +30,9 @@ const RECHECK_EVERY = 1000
 export class Delivery {
   /** False once the cookie has been withdrawn, or replaced by a later one of this request. */
   isPending = true
-  /** Other requests may have run since the cookie was set. */
-  hasWaited = false
   /** The browser does not have this secret yet. */
   isNewSecret = false
+  readonly #turn = currentTurn()
   readonly #settings: SessionSettings
   readonly #reply: FastifyReply
   readonly #writer: CookieWriter | HeaderWriter
@@ -54,10 +64,7 @@ export class Delivery {
       isRemembered ? timeToLive(record) : undefined,
     )
     delivery.isNewSecret = isNew
-    // Other requests hold an old secret too, and can rotate it at any moment. A new one can only be revoked.
-    delivery.hasWaited = !isNew
-    if (isNew) setImmediate(() => (delivery.hasWaited = true))
-    else delivery.#keepChecking()
+    if (!isNew) delivery.#keepChecking()
     return delivery
   }
 
@@ -67,6 +74,11 @@ export class Delivery {
     delivery.#writer.set(reply, '', 0)
     if (via === 'cookie') setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
     return delivery
+  }
+
+  /** Other requests hold an old secret too, and can rotate it at any moment. A new one is at risk only after a wait. */
+  get mayBeStale(): boolean {
+    return !this.isNewSecret || this.#turn.isOver
   }
 
   withdraw(): void {

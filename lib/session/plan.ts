@@ -2,7 +2,8 @@ import type { SessionRecord } from '../../types/store.js'
 import { isPromise } from '../awaitable.js'
 import { errors } from '../errors.js'
 import { hashSecret, newSecret, type Via } from './credential.js'
-import { assignmentsWithin, changesBetween, TrackedData, withChanges } from './data.js'
+import { assignmentsWithin, changesBetween, TrackedData, withChanges, withFields } from './data.js'
+import { parseData } from './parse-cache.js'
 import { endOf, expiryFrom, FORMAT, isCookieDue, isExtensionDue, isLive, retiredHashes } from './record.js'
 import type { SessionSettings } from './settings.js'
 
@@ -49,7 +50,7 @@ export interface WritePlan {
 
 /** Decodes `text` over a new visitor's object, lets `change` alter that, and gives the content of the result. */
 export function contentOf(settings: SessionSettings, text: string, change?: WriteOptions['update']): Content {
-  const tracked = new TrackedData(settings.create(), settings.maxSize, text)
+  const tracked = new TrackedData(settings.create(), settings.maxSize, parseData(text))
   const result = change?.(tracked.data)
   if (isPromise(result)) {
     result.then(undefined, () => undefined)
@@ -96,7 +97,7 @@ export function planContent(
   const merged =
     newer === undefined ? write : contentOf(settings, withChanges(newer, changesBetween(write.baseline, write.text)))
   let content = merged
-  if (login) content = contentOf(settings, withChanges(merged.text, changesBetween('{}', login.fields)))
+  if (login) content = contentOf(settings, withFields(merged.text, login.fields))
   if (update) content = contentOf(settings, merged.text, update)
 
   // The user changed or logged out. Drop their data, so that the next user cannot inherit a field such as `admin`.

@@ -9,6 +9,7 @@ import type { CallQueue } from './calls.js'
 import { newId, type Via } from './credential.js'
 import { TrackedData } from './data.js'
 import { Delivery } from './delivery.js'
+import { type ParsedData, parseData } from './parse-cache.js'
 import { mayLogInAfterEnd, planContent, type WriteOptions, type WritePlan, type WriteRequest } from './plan.js'
 import { isCookieDue, isExtensionDue, isLive } from './record.js'
 import type { SessionSettings } from './settings.js'
@@ -180,7 +181,7 @@ export class RequestSession implements SessionView {
   /** The last write before the response leaves. It also checks a cookie that an earlier call has left waiting. */
   commitLast(): Awaitable<unknown> {
     const waiting = this.#delivery
-    if (waiting?.hasWaited !== true) return this.commit()
+    if (waiting?.mayBeStale !== true) return this.commit()
     return after(this.commit(), () => (waiting.isPending ? waiting.recheck() : undefined))
   }
 
@@ -220,7 +221,7 @@ export class RequestSession implements SessionView {
 
   /** Gives the request a new copy of the stored data. What was changed on the old object is not saved. */
   discardChanges(): void {
-    this.#replaceData(this.#tracked.baseline)
+    this.#replaceData(parseData(this.#tracked.baseline))
   }
 
   /**
@@ -395,7 +396,7 @@ export class RequestSession implements SessionView {
   }
 
   /** Gives the request a new object: a new visitor's, or one with `stored` data. The old one is no longer saved. */
-  #replaceData(stored?: string): void {
+  #replaceData(stored?: ParsedData): void {
     const [before, { mask }] = [this.auth, this.#tracked]
     this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize, stored)
     this.#tracked.setMask(mask)

@@ -21,6 +21,7 @@ import { memoryStore } from '../stores/memory.js'
 import { onceLogger, type Warn } from '../warn-once.js'
 import { BoundedStore } from './bounded-store.js'
 import { TrackedData } from './data.js'
+import { ParseCache } from './parse-cache.js'
 import type { Limits } from './record.js'
 
 /** The options of one `session` plugin, checked and ready for use. */
@@ -36,6 +37,7 @@ export interface SessionSettings extends Limits {
   readonly store: BoundedStore
   /** Writes that met a conflict wait here for their turn, by session id. */
   readonly conflicts: KeyedQueue
+  readonly parsed: ParseCache
   readonly maxSize: number
   readonly isCrossSite: CrossSiteCheck | undefined
   readonly now: Clock
@@ -144,6 +146,7 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize, log
     toAuth: toAuthOf(options),
     store: new BoundedStore(store, options.timeout('storeTimeout', '2s')),
     conflicts: new KeyedQueue(),
+    parsed: new ParseCache(),
     maxSize: options.count('maxSize') ?? 65_536,
     isCrossSite: crossSiteCheck(options),
     now: options.clock('now'),

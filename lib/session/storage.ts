@@ -6,7 +6,7 @@ import { errors, unavailable } from '../errors.js'
 import { isObject } from '../options.js'
 import { tombstone } from '../stores/tombstone.js'
 import { type Credential, hashSecret } from './credential.js'
-import { changesBetween, TrackedData, withChanges } from './data.js'
+import { changesBetween, TrackedData, withFields } from './data.js'
 import { contentOf, planContent, planFirst, planNext, type WritePlan, type WriteRequest } from './plan.js'
 import { isLive, isReadable, retiredHashes } from './record.js'
 import type { SessionSettings } from './settings.js'
@@ -42,7 +42,10 @@ export function openRecord(
     if (record.name !== settings.cookie.name || !isLive(record, settings, settings.now())) return undefined
     const fresh = settings.create()
     try {
-      return { record, tracked: new TrackedData(fresh, settings.maxSize, record.data) }
+      return {
+        record,
+        tracked: new TrackedData(fresh, settings.maxSize, settings.parsed.parse(record.id, record.data)),
+      }
     } catch {
       // The error is left out of the log, since the parser's message quotes the data.
     }
@@ -94,7 +97,7 @@ export function createSession(
   if (write.headersHaveLeft) throw new errors.SessionTooLate()
   return after(settings.store.firstData(id), first => {
     if (isObject(first)) {
-      const start = withChanges(write.baseline, changesBetween('{}', JSON.stringify(fieldsToJson(first))))
+      const start = withFields(write.baseline, JSON.stringify(fieldsToJson(first)))
       if (contentOf(settings, start).user !== null) {
         throw new errors.InvalidUse("simpleStore's create() may not return a user: every visitor would be logged in")
       }

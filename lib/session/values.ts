@@ -155,3 +155,35 @@ export function fromJson(json: unknown): unknown {
   }
   return Object.fromEntries(Object.entries(json).map(([key, value]) => [unescapeKey(key), fromJson(value)]))
 }
+
+/**
+ * Says whether a value is surely what this stored JSON stands for, without encoding it. `false` means only that it must
+ * be encoded to know: the rarer tags and escaped keys are not compared here.
+ */
+export function matchesJson(value: unknown, json: unknown): boolean {
+  if (typeof json !== 'object' || json === null) return Object.is(value, json)
+  if (Array.isArray(json)) {
+    if (!Array.isArray(value) || value.length !== json.length) return false
+    for (let index = 0; index < json.length; index++) if (!matchesJson(value[index], json[index])) return false
+    return true
+  }
+  const { $: tag } = json as Fields
+  if (tag === 'Date') return types.isDate(value) && value.getTime() === Date.parse(String((json as Fields).v))
+  if (tag !== undefined) return tag === 'undefined' && value === undefined
+  return (
+    typeof value === 'object' &&
+    value !== null &&
+    Object.getPrototypeOf(value) === Object.prototype &&
+    fieldsMatchJson(value, json as Fields)
+  )
+}
+
+/** Does the same for the fields of an object, of any class. They must have the same order too. */
+export function fieldsMatchJson(fields: object, json: Fields): boolean {
+  const keys = Object.keys(fields)
+  let count = 0
+  for (const key in json) {
+    if (key !== keys[count++] || key.startsWith('$') || !matchesJson((fields as Fields)[key], json[key])) return false
+  }
+  return count === keys.length
+}

@@ -1,4 +1,5 @@
 const LARGEST_BATCH = 250
+const SMALLEST_HALVED = 24
 
 interface Call<Input, Output> {
   readonly input: Input
@@ -22,8 +23,10 @@ export function batched<Input, Output>(
   { groupOf = () => '', isRefusal = () => false }: BatchRules<Input> = {},
 ): (input: Input) => Promise<Output> {
   let waiting = new Map<string, Call<Input, Output>[]>()
+  let underWay = 0
 
   async function send(calls: Call<Input, Output>[]): Promise<void> {
+    underWay++
     try {
       const outputs = await query(calls.map(call => call.input))
       calls.forEach((call, index) => call.resolve(outputs[index] as Output))
@@ -32,13 +35,28 @@ export function batched<Input, Output>(
       // Halving finds the call at fault in a few queries.
       void send(calls.splice(0, calls.length / 2))
       void send(calls)
+    } finally {
+      underWay--
     }
+  }
+
+  function sendAll(calls: Call<Input, Output>[]): void {
+    while (calls.length > 0) void send(calls.splice(0, LARGEST_BATCH))
   }
 
   function flush(): void {
     const groups = waiting
     waiting = new Map()
-    for (const calls of groups.values()) while (calls.length > 0) void send(calls.splice(0, LARGEST_BATCH))
+    for (const calls of groups.values()) {
+      // One batch that holds every waiting request leaves the process idle while the server works, and then the other way
+      // round. Sending half of it later lets the two work at the same time. It waits two turns, since node-redis itself
+      // writes a turn late and would join the halves again.
+      if (underWay === 0 && calls.length >= SMALLEST_HALVED) {
+        const later = calls.splice(calls.length / 2)
+        setImmediate(() => setImmediate(sendAll, later))
+      }
+      sendAll(calls)
+    }
   }
 
   return input =>

@@ -18,7 +18,11 @@ return redis.call('MGET', unpack(KEYS, 1, #KEYS - 1))`)
 // the ids that are past that, and `index` adds one. An entry's life only ever grows, in whichever order calls arrive.
 // It adds before it sheds, since a server that is out of memory refuses only a script's first write.
 const INDEX_FUNCTIONS = `
-local function now() return redis.call('TIME')[1] * 1000 end
+local time
+local function now()
+  time = time or redis.call('TIME')[1] * 1000
+  return time
+end
 local function shed(key)
   redis.call('ZREMRANGEBYSCORE', key, '-inf', string.format('%d', now()))
 end

@@ -63,12 +63,3 @@ export function timeFault({ exp, nbf }: Claims, { toleranceMs }: ClaimRules, now
   if (nbf !== undefined && !(now >= nbf * 1000 - toleranceMs)) return TOO_EARLY
   return undefined
 }
-
-/** A deep copy of parsed JSON, many times faster than `structuredClone`. */
-export function copyJson<Value>(value: Value): Value {
-  if (typeof value !== 'object' || value === null) return value
-  if (Array.isArray(value)) return value.map(copyJson) as Value
-  const copy = { ...value }
-  for (const key in copy) if (typeof copy[key] === 'object') copy[key] = copyJson(copy[key])
-  return copy
-}

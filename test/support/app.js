@@ -36,13 +36,7 @@ export function latch() {
 
 export const tick = () => new Promise(resolve => setImmediate(resolve))
 
-export async function until(condition, what = condition.toString()) {
-  for (let turn = 0; turn < 1200; turn++) {
-    if (await condition()) return
-    await new Promise(resolve => setTimeout(resolve, 25))
-  }
-  throw new Error(`gave up waiting for ${what}`)
-}
+export { until } from './until.js'
 
 export const setCookies = response => [response.headers['set-cookie'] ?? []].flat()
 export const cookieOf = response => setCookies(response)[0]?.split(';')[0]

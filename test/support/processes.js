@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { until } from './app.js'
+import { until } from './until.js'
 
 export const ROOT = join(import.meta.dirname, '../..')
 

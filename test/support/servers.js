@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { chownSync, existsSync, readdirSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { until } from './app.js'
+import { until } from './until.js'
 import { findProgram } from './needs.js'
 import { freePort, scratchFolder, startProcess } from './processes.js'
 

@@ -102,13 +102,13 @@ app.get(
   dispatch(admin.handle(purge), () => 'welcome'),
 )
 admin.protect(app).get('/:id', show)
-// @ts-expect-error no guard
+// @ts-expect-error it has no guard
 app.get('/:id', show)
-// @ts-expect-error no guard
+// @ts-expect-error it has no guard
 app.get<ById>('/:id', show)
-// @ts-expect-error no guard
+// @ts-expect-error it has no guard
 app.get('/', purge)
-// @ts-expect-error no guard
+// @ts-expect-error it has no guard
 app.route({ method: 'GET', url: '/', handler: purge })
 // @ts-expect-error too weak a guard
 members.get('/', purge)

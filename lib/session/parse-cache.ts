@@ -1,0 +1,64 @@
+import { isObject } from '../options.js'
+
+/** A record's data, and its parsed form. Requests share this, so they copy `fields` and never change them. */
+export interface ParsedData {
+  readonly text: string
+  readonly fields: Record<string, unknown>
+  /** It has no tag and no escaped or dangerous key, so a copy of `fields` is the app's data as it stands. */
+  readonly isPlain: boolean
+}
+
+/** Parses a record's data. Throws if that is no JSON object. */
+export function parseData(text: string): ParsedData {
+  const fields: unknown = JSON.parse(text)
+  if (!isObject(fields)) throw new TypeError('the data is not an object')
+  return { text, fields, isPlain: !text.includes('"$') && !Object.hasOwn(fields, '__proto__') }
+}
+
+/** A shorter text is parsed about as quickly as it is looked up. */
+const SHORTEST_KEPT = 256
+const MOST_BYTES = 32 * 1024 * 1024
+
+/** Gives a generous guess at the heap that parsed JSON takes, apart from its characters. */
+function overheadOf(json: unknown): number {
+  if (typeof json !== 'object' || json === null) return 24
+  return Object.values(json).reduce<number>((sum, value) => sum + overheadOf(value), 64)
+}
+
+/**
+ * Keeps the parsed data of recently read sessions, since copying it is several times quicker than parsing it again. It
+ * decides nothing: the store is asked on every request, and an entry is used only for the very text that it gave.
+ */
+export class ParseCache {
+  // A Map keeps the order of insertion, so its first entry is the oldest.
+  readonly #entries = new Map<string, { parsed: ParsedData; bytes: number }>()
+  #bytes = 0
+
+  /** Gives the parsed form of a session's data. Throws if it cannot be parsed. */
+  parse(id: string, text: string): ParsedData {
+    if (text.length < SHORTEST_KEPT) return parseData(text)
+    const known = this.#entries.get(id)
+    if (known?.parsed.text === text) return known.parsed
+    this.#forget(id)
+    const parsed = parseData(text)
+    // The characters are held twice, in the text and in the fields. Each may take two bytes.
+    const bytes = 512 + 4 * text.length + overheadOf(parsed.fields)
+    this.#entries.set(id, { parsed, bytes })
+    this.#bytes += bytes
+    if (this.#bytes > MOST_BYTES) this.#makeRoom()
+    return parsed
+  }
+
+  #forget(id: string): void {
+    this.#bytes -= this.#entries.get(id)?.bytes ?? 0
+    this.#entries.delete(id)
+  }
+
+  /** Drops a tenth at a time, since finding the oldest entry is slow in a Map that has had many removed. */
+  #makeRoom(): void {
+    for (const id of this.#entries.keys()) {
+      if (this.#bytes <= 0.9 * MOST_BYTES) return
+      this.#forget(id)
+    }
+  }
+}

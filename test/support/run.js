@@ -1,0 +1,48 @@
+// `npm test`: runs tap, and prints a line for each file, each skip's reason, the details of failures, and the totals.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { existsSync, readFileSync, rmSync } from 'node:fs'
+import { createInterface } from 'node:readline'
+
+// tap itself can ask only for all lines or for any.
+const COVERAGE_FLOOR = 95
+const SUMMARY = '.tap/report/coverage-summary.json'
+const args = process.argv.slice(2)
+
+rmSync(SUMMARY, { force: true })
+const tap = spawn(process.execPath, ['node_modules/tap/dist/esm/run.mjs', '--reporter=tap', ...args], {
+  stdio: ['ignore', 'pipe', 'pipe'],
+})
+let errorOutput = ''
+tap.stderr.on('data', chunk => (errorOutput += chunk))
+const closed = once(tap, 'close')
+
+let lines = []
+let totals
+for await (const line of createInterface(tap.stdout)) {
+  totals = /^# \{ total: .*\}$/.exec(line)?.[0] ?? totals
+  const [, failed, file, ms = 0] = /^(not )?ok \d+ - (\S+)(?: # time=(\d+))?/.exec(line) ?? []
+  if (file === undefined) {
+    lines.push(line)
+    continue
+  }
+  console.log(`${failed ? 'FAIL' : 'ok  '} ${file} (${(ms / 1000).toFixed(1)} s)`)
+  const shown = failed
+    ? lines.filter(each => !/^ *(ok \d+(?!.*# SKIP)|1\.\.|$)/.test(each))
+    : lines.flatMap(each => each.match(/(?<=ok \d+ - ).* # SKIP.*/)?.map(skip => `       ${skip}`) ?? [])
+  if (shown.length > 0) console.log(shown.join('\n'))
+  lines = []
+}
+
+const [exitCode] = await closed
+const count = name => Number(new RegExp(`${name}: (\\d+)`).exec(totals)?.[1] ?? 0)
+let isGreen = exitCode === 0 && count('pass') > 0
+if (!isGreen) console.log(lines.join('\n'), errorOutput.replace(/^ERROR: incomplete .*\n/gm, ''))
+if (args.length === 0) {
+  const covered = existsSync(SUMMARY) ? JSON.parse(readFileSync(SUMMARY, 'utf8')).total.lines.pct : 0
+  console.log(`\nLines covered: ${covered}%, of at least ${COVERAGE_FLOOR}%`)
+  isGreen &&= covered >= COVERAGE_FLOOR
+}
+console.log(`${count('pass')} passed, ${count('fail')} failed, ${count('skip')} skipped`)
+console.log(isGreen ? 'PASS' : 'FAIL')
+process.exitCode = isGreen ? 0 : 1
