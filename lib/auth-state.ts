@@ -46,6 +46,13 @@ export interface SessionView extends Proof {
   mask(field: string, shown: string | undefined): void
 }
 
+/** An auth object that a child scope may still overrule, and what it replaced. */
+interface Acceptance {
+  readonly accepted: { readonly auth: object; readonly isOverruled: boolean }
+  readonly authBefore: object | null
+  readonly proofBefore: Proof | undefined
+}
+
 /** What the mechanisms have found out about one request. */
 export class AuthState {
   /** The request's session, once it has been loaded. */
@@ -78,6 +85,7 @@ export class AuthState {
   readonly #request: FastifyRequest
   #running: Placement | undefined
   #verdicts: Verdict[] | undefined
+  #acceptances: Acceptance[] | undefined
 
   private constructor(request: FastifyRequest, reply: FastifyReply) {
     this.reply = reply
@@ -119,15 +127,27 @@ export class AuthState {
 
   /** The credentials are right, and `auth` is who they belong to. */
   accept(auth: object, proof = NEVER_PROVED): void {
-    let before: [object | null, Proof | undefined] = [null, undefined]
-    const undo = (): void => {
-      if (this.auth === auth) [(this.#request as Writable).auth, this.proof] = before
+    if (this.#running?.hasRival === true) {
+      const accepted = { auth, isOverruled: false }
+      const undo = (): void => {
+        accepted.isOverruled = true
+        this.#dropOverruled()
+      }
+      if (!this.#decide('valid', undo)) return
+      ;(this.#acceptances ??= []).push({ accepted, authBefore: this.auth, proofBefore: this.proof })
     }
-    if (!this.#decide('valid', undo)) return
-    before = [this.auth, this.proof]
     this.setAuth(auth)
     this.proof = proof
     this.reason = undefined
+  }
+
+  /** Goes back to the latest auth object that has not been overruled. */
+  #dropOverruled(): void {
+    for (const { accepted, authBefore, proofBefore } of this.#acceptances?.toReversed() ?? []) {
+      if (!accepted.isOverruled || this.auth !== accepted.auth) continue
+      this.setAuth(authBefore)
+      this.proof = proofBefore
+    }
   }
 
   /** Puts a verdict on the session's object: the name if the credentials are right, and no name if they are wrong. */
@@ -142,7 +162,7 @@ export class AuthState {
 
   /** The credentials are wrong. Nobody is logged in, whatever earlier mechanisms found. */
   reject(mechanism: Mechanism, reason: UnauthorizedReason = 'invalid', challenge?: string): void {
-    if (!this.#decide('invalid')) return
+    if (!this.#decide('invalid', () => this.challenges?.delete(mechanism))) return
     this.setAuth(null)
     this.invalid = true
     this.reason = reason

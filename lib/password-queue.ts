@@ -38,10 +38,10 @@ function startNext(): void {
   }
 }
 
-/** Runs `work` when a thread is free. If the request that it serves has gone by then, it rejects with a 503 instead. */
-export function inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
+/** Runs `work` when a thread is free. If it `mayBeDropped` and its request has gone by then, it rejects with a 503. */
+export function inTurn<Result>(work: () => Promise<Result>, mayBeDropped: boolean): Promise<Result> {
   noteActivity()
-  const isAwaited = waiter.getStore()
+  const isAwaited = mayBeDropped ? waiter.getStore() : undefined
   return new Promise((resolve, reject) => {
     queued.push({
       // A context that is already over has leaked here, through a pooled connection for instance, and says nothing.
@@ -81,10 +81,16 @@ export function whileAwaited<Answer>(
   authenticate: () => Awaitable<Answer>,
 ): Awaitable<Answer> {
   if (switchOff === undefined) return within(timeout, 'authenticate', authenticate())
-  let hasFailed = false
-  // Under `injectWS`, a request has no socket.
-  const isAwaited = () => !hasFailed && requests.some(({ raw }) => !raw.socket?.destroyed)
+  let outcome: 'answered' | 'failed' | undefined
+  // What is still queued once the callback has answered is the app's own work. Under `injectWS` there is no socket.
+  const isAwaited = () =>
+    outcome === 'answered' || (outcome === undefined && requests.some(({ raw }) => !raw.socket?.destroyed))
   const answer = within(timeout, 'authenticate', waiter.run(isAwaited, authenticate))
-  if (isPromise(answer)) answer.then(undefined, () => (hasFailed = true))
+  if (!isPromise(answer)) outcome = 'answered'
+  else
+    answer.then(
+      () => (outcome = 'answered'),
+      () => (outcome = 'failed'),
+    )
   return answer
 }

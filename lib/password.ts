@@ -61,12 +61,9 @@ function normalize(password: string): string {
 
 function derive(password: string, salt: Buffer, length: number, { ln, r, p }: Cost): Promise<Buffer> {
   const options = { N: 2 ** ln, r, p, maxmem: 2 * MOST_WORK }
-  return inTurn(
-    () =>
-      new Promise((resolve, reject) => {
-        scrypt(password, salt, length, options, (error, key) => (error ? reject(error) : resolve(key)))
-      }),
-  )
+  return new Promise((resolve, reject) => {
+    scrypt(password, salt, length, options, (error, key) => (error ? reject(error) : resolve(key)))
+  })
 }
 
 /**
@@ -78,7 +75,7 @@ function derive(password: string, salt: Buffer, length: number, { ln, r, p }: Co
 export async function hashPassword(password: string): Promise<string> {
   if (typeof password !== 'string') throw new errors.InvalidUse('hashPassword() needs the password as a string')
   const salt = randomBytes(16)
-  return format(COST, salt, await derive(normalize(password), salt, 32, COST))
+  return format(COST, salt, await inTurn(() => derive(normalize(password), salt, 32, COST), false))
 }
 
 /** Options of `verifyPassword`. */
@@ -92,14 +89,15 @@ interface VerifyPasswordOptions {
 /** Other libraries, such as passlib, write the same format without NFC. So the password is also tried as it was typed. */
 async function fitsScrypt(password: string, { cost, salt, key }: ScryptHash): Promise<boolean> {
   for (const form of new Set([normalize(password), password])) {
-    if (timingSafeEqual(await derive(form, salt, key.length, cost), key)) return true
+    if (timingSafeEqual(await inTurn(() => derive(form, salt, key.length, cost), true), key)) return true
   }
   return false
 }
 
+/** It takes no turn in the queue, since the callback may itself call `verifyPassword` and would wait for its own turn. */
 async function fitsLegacy(check: () => unknown): Promise<boolean> {
   try {
-    return (await inTurn(async () => await within(LEGACY_TIMEOUT, 'legacy', check()))) === true
+    return (await within(LEGACY_TIMEOUT, 'legacy', check())) === true
   } catch (cause) {
     throw unavailable(cause)
   }

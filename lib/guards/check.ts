@@ -27,6 +27,8 @@ export type Reuse = 'none' | 'identity' | 'all'
 export type Check = (auth: object, request: FastifyRequest, reuse: Reuse) => Awaitable<Refusal | undefined>
 export type Predicate = (auth: object, request: FastifyRequest) => unknown
 
+const sessionUser = (request: FastifyRequest): unknown => AuthState.of(request)?.session?.user
+
 /** Only `true` passes: a returned Error, or a query's empty list of rows, is truthy too. */
 export function checkThat(predicate: Predicate, refusal: Refusal): Check {
   if (typeof predicate !== 'function') {
@@ -36,15 +38,17 @@ export function checkThat(predicate: Predicate, refusal: Refusal): Check {
     )
   }
   const judge = (answer: unknown) => (answer === true ? undefined : refusal)
-  const awaited = new WeakMap<FastifyRequest, { auth: object; answer: unknown }>()
+  const awaited = new WeakMap<FastifyRequest, { auth: object; user: unknown; answer: unknown }>()
   return (auth, request, reuse) => {
     const mayReuse = reuse === 'all' || (reuse === 'identity' && refusal.status === 401)
     const earlier = mayReuse ? awaited.get(request) : undefined
-    if (earlier?.auth === auth) return judge(earlier.answer)
+    // A login keeps the session's object, so the same object may by now be another user's.
+    if (earlier?.auth === auth && earlier.user === sessionUser(request)) return judge(earlier.answer)
     const answer = predicate(auth, request)
     if (!isPromise(answer)) return judge(answer)
+    const user = sessionUser(request)
     return after(answer, answer => {
-      awaited.set(request, { auth, answer })
+      awaited.set(request, { auth, user, answer })
       return judge(answer)
     })
   }

@@ -49,14 +49,20 @@ function waysThrough(rules: Rule[]): readonly Way[] {
 }
 
 function withSecurity(schema: { response?: object }, route: SeenRoute, document: OpenApiDocument): object {
-  const schemes = schemesIn(route.scope).map(scheme => ({ ...scheme, key: declare(document, scheme) }))
+  const schemes = schemesIn(route.scope)
+    .filter(({ name }) => route.options.config?.session !== false || !name.startsWith('session'))
+    .map(scheme => ({ ...scheme, key: declare(document, scheme) }))
   const rules = rulesOf(route)
   if (rules.length === 0) return route.byDefault === 'public' ? { security: [], ...schema } : schema
   const requirements = waysThrough(rules).flatMap(scopes =>
     schemes.flatMap(({ key, isToken }) => (key !== undefined && (isToken || !scopes) ? [{ [key]: scopes ?? [] }] : [])),
   )
   const security = [...new Map(requirements.map(each => [JSON.stringify(each), each])).values()]
-  const response = { ...REFUSALS, ...(schema.response ?? { 200: { description: 'Default Response', type: 'null' } }) }
+  const coversRefusals = Object.keys(schema.response ?? {}).some(status => /^4xx$/i.test(status))
+  const response = {
+    ...(!coversRefusals && REFUSALS),
+    ...(schema.response ?? { 200: { description: 'Default Response', type: 'null' } }),
+  }
   // An empty list would say that the route is public.
   return { ...(security.length > 0 && { security }), ...schema, response }
 }

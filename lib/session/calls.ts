@@ -34,6 +34,7 @@ export class CallQueue {
   storeFailure: Error | undefined
   readonly #log: FastifyBaseLogger
   readonly #failed: { call: WatchedPromise<unknown>; error: Error }[] = []
+  readonly #excused: Error[] = []
 
   constructor(log: FastifyBaseLogger) {
     this.#log = log
@@ -42,6 +43,11 @@ export class CallQueue {
   /** The error of the first failed call that the app has still not awaited, if there is one. */
   get unawaitedFailure(): Error | undefined {
     return this.#failed.find(({ call }) => !call.isAwaited)?.error
+  }
+
+  /** Marks a 503 as no fault of the store's, so that the final save still runs and a new cookie is still sent. */
+  excuse(error: Error): void {
+    this.#excused.push(error)
   }
 
   /** Starts `action` now, or once the calls before it have finished, and gives the promise for the app. */
@@ -58,9 +64,10 @@ export class CallQueue {
       },
       (thrown: unknown) => {
         const error = asError(thrown)
-        if (error instanceof errors.Unavailable) this.storeFailure = error
+        if (error instanceof errors.Unavailable && !this.#excused.includes(error)) this.storeFailure = error
         if (!call.isAwaited) this.#failed.push({ call, error })
-        if (!call.isAwaited || error === this.storeFailure) this.#log.error({ err: error }, 'a session call failed')
+        if (!call.isAwaited || error instanceof errors.Unavailable)
+          this.#log.error({ err: error }, 'a session call failed')
         leave()
       },
     )

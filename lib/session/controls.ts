@@ -112,8 +112,11 @@ export class Controls implements Session {
 
   confirm(): Promise<void> {
     return this.#write(session => {
-      if (session.user !== null) return session.commit({ confirm: { expiration: session.expiration } })
-      throw new errors.InvalidUse('confirm() needs a logged-in session. Guard the route, or call login()')
+      if (session.user === null)
+        throw new errors.InvalidUse('confirm() needs a logged-in session. Guard the route, or call login()')
+      // Another mechanism has taken `request.auth`, so the password that the app checked may be someone else's.
+      if (this.#state.auth !== session.auth) throw new errors.Forbidden()
+      return session.commit({ confirm: { expiration: session.expiration } })
     })
   }
 
@@ -127,7 +130,13 @@ export class Controls implements Session {
         else Reflect.deleteProperty(data, key)
       }
     }
-    return this.#write(session => session.commit({ rotate: true, update }))
+    return this.#write(async session => {
+      const outcome = await session.commit({ rotate: true, update, resets: true })
+      if (outcome === 'done' || session.user !== null) return outcome
+      // Passport logs in next. After a double click there is nothing left to rotate, and that login must still work.
+      update(session.data)
+      return 'done'
+    })
   }
 
   destroy(): Promise<void> {
@@ -153,7 +162,9 @@ export class Controls implements Session {
       try {
         return await checkUser(this.#settings, session, this.#state.reply.request)
       } catch (cause) {
-        throw unavailable(cause)
+        const error = unavailable(cause)
+        if (error !== cause) session.calls?.excuse(error)
+        throw error
       }
     })
   }

@@ -146,6 +146,15 @@ export class TrackedData {
     return Object.keys(values).filter(isSame).map(escapeKey)
   }
 
+  /** The data has changed. A value that cannot be stored counts as a change. */
+  get isDirty(): boolean {
+    try {
+      return this.differs(this.encode())
+    } catch {
+      return true
+    }
+  }
+
   /** Says whether this encoding differs from the baseline in any field. */
   differs(text: string): boolean {
     // Masking can move a field to the end of the object, which changes the text but not the data.

@@ -21,6 +21,10 @@ function currentTurn(): { readonly isOver: boolean } {
   return turn
 }
 
+/** An HTTP/2 response has no `destroyed` of its own. */
+const isClosed = ({ raw }: FastifyReply): boolean =>
+  ((Reflect.get(raw, 'stream') as typeof raw | undefined) ?? raw).destroyed
+
 /**
  * A credential on a response that has not left yet: a cookie or, for a header session, that header.
  *
@@ -101,7 +105,7 @@ export class Delivery {
   /** A stream's headers wait for its first chunk, and a hijacked reply's for the app. No hook runs before they leave. */
   #keepChecking(): void {
     setTimeout(() => {
-      if (!this.isPending || headersHaveLeft(this.#reply) || this.#reply.raw.destroyed) return
+      if (!this.isPending || headersHaveLeft(this.#reply) || isClosed(this.#reply)) return
       void this.recheck().then(() => this.#keepChecking())
     }, RECHECK_EVERY).unref()
   }

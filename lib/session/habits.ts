@@ -51,6 +51,15 @@ function setField(controls: Controls, key: string | symbol, value: unknown): tru
   return true
 }
 
+/** Loggers and shared hooks probe `request.session`. That must not fail on a route with no session, or in an outage. */
+function dataIfAny(controls: Controls): object {
+  try {
+    return controls.data
+  } catch {
+    return {}
+  }
+}
+
 /** Gives the object that apps see as `request.session`. `onError` gets what a callback throws. */
 export function withFormerHabits(controls: Controls, onError: (error: unknown) => void): Controls {
   return new Proxy(controls, {
@@ -64,24 +73,16 @@ export function withFormerHabits(controls: Controls, onError: (error: unknown) =
           ? (...args: unknown[]) => callWithCallback(target, method, args, onError)
           : method.bind(target)
       }
-      // `await` and `JSON.stringify` look for these two, and must not fail when the store is down.
-      if (typeof key === 'symbol' || key === 'then' || key === 'toJSON') return undefined
-      if (key in target.data) return target.get(key)
+      if (typeof key === 'symbol') return undefined
+      if (key in dataIfAny(target)) return target.get(key)
       if (FORMER_METHODS.has(key)) return () => refuse(`${key}()`, FORMER_METHODS.get(key))
       return FORMER_MEMBERS.has(key) ? refuse(key, FORMER_MEMBERS.get(key)) : undefined
     },
     set: setField,
     defineProperty: (target, key, { value }) => setField(target, key, value),
     deleteProperty: (target, key) => Reflect.deleteProperty(target.data, key),
-    has: (target, key) => key in target || key in target.data,
-    ownKeys(target) {
-      try {
-        return Object.keys(target.data)
-      } catch {
-        // A logger lists the keys too, and must not fail because the route has no session or the store is down.
-        return []
-      }
-    },
-    getOwnPropertyDescriptor: (target, key) => Object.getOwnPropertyDescriptor(target.data, key),
+    has: (target, key) => key in target || key in dataIfAny(target),
+    ownKeys: target => Object.keys(dataIfAny(target)),
+    getOwnPropertyDescriptor: (target, key) => Object.getOwnPropertyDescriptor(dataIfAny(target), key),
   })
 }

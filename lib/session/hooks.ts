@@ -86,7 +86,13 @@ export function sessionMechanism(settings: SessionSettings): Mechanism {
         if (settings.toAuth === undefined) return publish(settings, session, state)
         return after(checkUser(settings, session, request), isAccepted => {
           if (!isAccepted) state.reason ??= 'revoked'
-          publish(settings, session, state)
+          // Another request got to the session first. The app never saw it, so this one may still log in afresh.
+          const isOvertaken = !isAccepted && session.user !== null
+          publish(
+            settings,
+            isOvertaken ? new RequestSession(settings, reply, 'retired-cookie', false, session.via) : session,
+            state,
+          )
         })
       })
     },

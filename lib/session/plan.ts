@@ -19,6 +19,8 @@ export interface WriteOptions {
   readonly confirm?: { readonly expiration: number | null }
   readonly update?: (data: object) => unknown
   readonly rotate?: boolean
+  /** `update` leaves only the fields that the app has chosen to keep, so a change of user need not drop any. */
+  readonly resets?: boolean
 }
 
 /** A session's encoded data, and the user that `identify` finds in it. */
@@ -101,7 +103,7 @@ export function planContent(
   if (update) content = contentOf(settings, merged.text, update)
 
   // The user changed or logged out. Drop their data, so that the next user cannot inherit a field such as `admin`.
-  if (owner !== null && content.user !== owner) {
+  if (owner !== null && content.user !== owner && !write.resets) {
     const reset = login ? contentOf(settings, login.fields) : assignedContent(settings, write, merged, content)
     if (reset.user !== content.user) {
       throw new errors.InvalidUse('To change the user, pass every field that identify reads to login()')
@@ -199,6 +201,8 @@ export function planNext(
     write.via === 'cookie' && !write.headersHaveLeft && (isExtended || isCookieDue(old, settings, now))
   const sendsCredential = secret !== undefined || resendsCookie
   const life = restarts ? newLife(write, now) : old
+  // A record whose `startedAt` equals its `retiredAt` was last rotated by a login. Any other rotation keeps them apart.
+  const startedAt = secret !== undefined && !restarts ? Math.min(old.startedAt, now - 1) : life.startedAt
   const retired = retiredHashes(old, now)
   // The fields are listed one by one, since spreading `old` would cost a tenth of the whole write.
   const record: SessionRecord = {
@@ -211,7 +215,7 @@ export function planNext(
     secretHash: secret === undefined ? old.secretHash : hashSecret(secret),
     retiredHashes: (secret === undefined ? retired : [old.secretHash, ...retired].slice(0, MOST_RETIRED)).join(' '),
     retiredAt: secret === undefined ? old.retiredAt : now,
-    startedAt: life.startedAt,
+    startedAt,
     updatedAt: now,
     expiration: life.expiration,
     data: content.text,

@@ -9,7 +9,6 @@ import type { CallQueue } from './calls.js'
 import { newId, type Via } from './credential.js'
 import { TrackedData } from './data.js'
 import { Delivery } from './delivery.js'
-import { type ParsedData, parseData } from './parse-cache.js'
 import { mayLogInAfterEnd, planContent, type WriteOptions, type WritePlan, type WriteRequest } from './plan.js'
 import { isCookieDue, isExtensionDue, isLive } from './record.js'
 import type { SessionSettings } from './settings.js'
@@ -143,13 +142,9 @@ export class RequestSession implements SessionView {
     )
   }
 
-  /** The data has changed. A value that cannot be stored counts as a change, where `hasUnsavedChanges` throws. */
+  /** Like `hasUnsavedChanges`, but a value that cannot be stored counts as a change, and does not throw. */
   get isDirty(): boolean {
-    try {
-      return this.hasUnsavedChanges
-    } catch {
-      return true
-    }
+    return this.#isWritable && this.#tracked.isDirty
   }
 
   get #isWritable(): boolean {
@@ -195,9 +190,8 @@ export class RequestSession implements SessionView {
     return 'done'
   }
 
-  /** `toAuth` has accepted the session's user, and given this object. */
-  acceptUser(auth: object): void {
-    const loadedUser = auth === this.data ? undefined : auth
+  /** `toAuth` has accepted the session's user, and given this object, or the data back. */
+  acceptUser(loadedUser: object | undefined): void {
     if (this.#state.name === 'stored') this.#moveTo({ ...this.#state, loadedUser })
   }
 
@@ -219,9 +213,10 @@ export class RequestSession implements SessionView {
     this.#replaceData()
   }
 
-  /** Gives the request a new copy of the stored data. What was changed on the old object is not saved. */
-  discardChanges(): void {
-    this.#replaceData(parseData(this.#tracked.baseline))
+  /** Gives a separate copy of the data as it was last loaded or saved. */
+  copyOfStored(): TrackedData {
+    const { create, maxSize, parsed } = this.#settings
+    return new TrackedData(create(), maxSize, parsed.parse(this.id, this.#tracked.baseline))
   }
 
   /**
@@ -264,7 +259,7 @@ export class RequestSession implements SessionView {
     return true
   }
 
-  #writeRequest(text: string, { login, confirm, update, rotate }: WriteOptions): WriteRequest {
+  #writeRequest(text: string, { login, confirm, update, rotate, resets }: WriteOptions): WriteRequest {
     const user = this.#tracked.unmasked(() => this.#settings.identify(this.data))
     const { baseline } = this.#tracked
     // `update()` runs in the middle of a request. An extension's cookie would wait for the response, and could then
@@ -281,6 +276,7 @@ export class RequestSession implements SessionView {
       confirm,
       update,
       rotate,
+      resets,
       via: this.#via,
       mayExtend,
       headersHaveLeft: isLate,
@@ -360,7 +356,7 @@ export class RequestSession implements SessionView {
 
   #becomeStored(write: WriteRequest, { record, newSecret, sendsCredential }: WritePlan): 'done' {
     const secret = newSecret ?? (this.#state.name === 'stored' ? this.#state.secret : '')
-    const isSameUser = this.#state.name === 'stored' && this.#state.record.user === record.user
+    const isSameUser = !write.login && this.#state.name === 'stored' && this.#state.record.user === record.user
     this.#moveTo({ ...(isSameUser && this.#state), name: 'stored', record, secret })
     if (write.login !== undefined) this.#tracked.setMask(undefined)
     const isLate = headersHaveLeft(this.#reply)
@@ -395,10 +391,10 @@ export class RequestSession implements SessionView {
     this.#updateAuth(before)
   }
 
-  /** Gives the request a new object: a new visitor's, or one with `stored` data. The old one is no longer saved. */
-  #replaceData(stored?: ParsedData): void {
+  /** Gives the request a new visitor's object. The old one is no longer saved. */
+  #replaceData(): void {
     const [before, { mask }] = [this.auth, this.#tracked]
-    this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize, stored)
+    this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize)
     this.#tracked.setMask(mask)
     this.#updateAuth(before)
   }

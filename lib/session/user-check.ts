@@ -19,12 +19,12 @@ export function checkUser(
   round = 1,
 ): Awaitable<boolean> {
   if (settings.toAuth === undefined || session.user === null) return true
-  const { data, isDirty: wasDirty } = session
-  return after(settings.toAuth(data, request), auth => {
-    // A callback such as `data => Object.assign(data, { row })` must not get the row saved.
-    if (!wasDirty && session.isDirty) session.discardChanges()
+  // It gets a copy, so that a callback such as `data => Object.assign(data, { row })` cannot get the row saved.
+  const copy = session.copyOfStored()
+  return after(settings.toAuth(copy.data, request), auth => {
     if (!auth) return askAgainIfChanged(settings, session, request, round)
-    session.acceptUser(authObject('toAuth', auth))
+    const isOnlyChecked = auth === copy.data && !copy.isDirty
+    session.acceptUser(isOnlyChecked ? undefined : authObject('toAuth', auth))
     return true
   })
 }

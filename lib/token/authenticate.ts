@@ -52,7 +52,9 @@ export function tokenAuthenticator(
   if (source === undefined) return check
   const whose = joinIssuers(app, source, { issuer: options.given.issuer, timeout })
   return (token, request) =>
-    after(whose(token, request), owner =>
-      owner === 'mine' ? check(token, request) : owner === 'theirs' ? owner : OTHER_ISSUER,
-    )
+    after(whose(token, request), owner => {
+      if (owner === 'mine') return check(token, request)
+      if (owner !== 'perhaps') return owner === 'theirs' ? owner : OTHER_ISSUER
+      return after(check(token, request), verdict => (verdict instanceof TokenRefusal ? 'theirs' : verdict))
+    })
 }

@@ -34,6 +34,8 @@ interface StaleCookie {
   readonly isSafeToClear: () => boolean
 }
 
+/** How many times this process has set the cookie of each name. Several registrations may share a name. */
+const timesSet = new Map<string, number>()
 const staleCookies = new WeakMap<FastifyRequest, Map<string, StaleCookie>>()
 
 /** A token that travels in a cookie. */
@@ -42,8 +44,6 @@ export class TokenCookie implements Mechanism {
   readonly #authenticateToken: AuthenticateToken
   readonly #now: Clock
   readonly #crossSite = new WeakSet<FastifyRequest>()
-  /** How many times this process has set the cookie. */
-  #logins = 0
 
   constructor(writer: CookieWriter, authenticateToken: AuthenticateToken, now: Clock) {
     this.#writer = writer
@@ -72,8 +72,8 @@ export class TokenCookie implements Mechanism {
     // If this registration accepts the token, or cannot tell, an earlier one's refusal must not clear it.
     stale.delete(this.name)
     // The browser may log in while this request runs. The response would then clear the new cookie, not the stale one.
-    const [logins, startedAt] = [this.#logins, this.#now()]
-    const isSafeToClear = () => this.#logins === logins && this.#now() - startedAt < LONGEST_WAIT_TO_CLEAR
+    const [logins, startedAt] = [timesSet.get(this.name), this.#now()]
+    const isSafeToClear = () => timesSet.get(this.name) === logins && this.#now() - startedAt < LONGEST_WAIT_TO_CLEAR
     const tokens = values.slice(0, MOST_COOKIES_TRIED).map(value => value.replace(/^"(.*)"$/, '$1'))
     return after(this.#firstValid(tokens, request), verdict => {
       if (verdict === 'theirs') return void (earlier && stale.set(this.name, earlier))
@@ -84,11 +84,12 @@ export class TokenCookie implements Mechanism {
     })
   }
 
-  /** Gives the verdict on the first token that is not refused, or else the last refusal. */
+  /** Gives the verdict on the first valid token. With none, it gives a refusal only if no token is another issuer's. */
   #firstValid([token = '', ...rest]: string[], request: FastifyRequest): ReturnType<AuthenticateToken> {
-    return after(this.#authenticateToken(token, request), verdict =>
-      verdict instanceof TokenRefusal && rest.length > 0 ? this.#firstValid(rest, request) : verdict,
-    )
+    return after(this.#authenticateToken(token, request), verdict => {
+      if (rest.length === 0 || (verdict !== 'theirs' && !(verdict instanceof TokenRefusal))) return verdict
+      return after(this.#firstValid(rest, request), later => (later instanceof TokenRefusal ? verdict : later))
+    })
   }
 
   set(reply: FastifyReply, token: string): void {
@@ -99,7 +100,7 @@ export class TokenCookie implements Mechanism {
     }
     const claims = typeof token === 'string' ? peek(token)?.payload : undefined
     if (claims === undefined) throw new errors.InvalidUse('setTokenCookie() takes a signed token: see tokenSigner')
-    this.#logins++
+    timesSet.set(this.name, (timesSet.get(this.name) ?? 0) + 1)
     this.#write(reply, token, typeof claims.exp === 'number' ? claims.exp * 1000 - this.#now() : undefined)
   }
 

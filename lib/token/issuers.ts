@@ -12,32 +12,49 @@ interface Member {
   readonly timeout: number
 }
 
-/** `mine`: this registration checks the token. `theirs`: another one does. `nobody`: none takes this issuer. */
-export type Ownership = 'mine' | 'theirs' | 'nobody'
+/**
+ * `mine`: this registration checks the token. `theirs`: another one does. `nobody`: none takes this issuer. `perhaps`:
+ * a function that might have claimed it has failed, so this registration may accept the token but not refuse it.
+ */
+export type Ownership = 'mine' | 'theirs' | 'nobody' | 'perhaps'
 
-/** A function that fails counts as a yes. Its own registration then asks again, and reports the outage. */
-async function accepts({ issuer, timeout }: Member, iss: string): Promise<boolean> {
-  try {
-    return typeof issuer === 'function' && (await within<unknown>(timeout, 'issuer', issuer(iss))) === true
-  } catch {
-    return true
-  }
+interface Owners {
+  readonly owners: Member[]
+  /** The errors of the `issuer` functions that failed, if no registration has claimed the token. */
+  readonly failures?: Map<Member, unknown>
 }
 
 /** Those that list the issuer come first, then those whose function accepts it, and last those that take any issuer. */
-function ownersOf(iss: unknown, members: Member[]): Awaitable<Member[]> {
+function ownersOf(iss: unknown, members: Member[]): Awaitable<Owners> {
   const takesAny = members.filter(({ issuer }) => issuer === undefined)
-  if (typeof iss !== 'string') return takesAny
+  if (typeof iss !== 'string') return { owners: takesAny }
   const listing = members.filter(({ issuer }) => [issuer].flat().includes(iss))
-  if (listing.length > 0) return listing
-  return Promise.all(members.map(member => accepts(member, iss))).then(answers =>
-    answers.includes(true) ? members.filter((_, index) => answers[index]) : takesAny,
+  if (listing.length > 0) return { owners: listing }
+
+  const [accepting, failures] = [[] as Member[], new Map<Member, unknown>()]
+  const ask = async (member: Member): Promise<void> => {
+    const { issuer, timeout } = member
+    try {
+      if (typeof issuer === 'function' && (await within<unknown>(timeout, 'issuer', issuer(iss))) === true)
+        accepting.push(member)
+    } catch (error) {
+      failures.set(member, error)
+    }
+  }
+  return Promise.all(members.map(ask)).then(() =>
+    accepting.length > 0 ? { owners: accepting } : { owners: takesAny, failures },
   )
+}
+
+function ownership(member: Member, { owners, failures }: Owners): Ownership {
+  if (failures?.has(member)) throw failures.get(member)
+  if (failures?.size) return owners.includes(member) ? 'perhaps' : 'theirs'
+  return owners.includes(member) ? 'mine' : owners.length > 0 ? 'theirs' : 'nobody'
 }
 
 interface Group {
   readonly members: Member[]
-  readonly lastAsked: WeakMap<FastifyRequest, { token: string; owners: Awaitable<Member[]> }>
+  readonly lastAsked: WeakMap<FastifyRequest, { token: string; owners: Awaitable<Owners> }>
 }
 
 const groups = new WeakMap<object, Map<string, Group>>()
@@ -60,6 +77,6 @@ export function joinIssuers(
       asked = { token, owners: ownersOf(peek(token)?.payload.iss, group.members) }
       group.lastAsked.set(request, asked)
     }
-    return after(asked.owners, owners => (owners.includes(member) ? 'mine' : owners.length > 0 ? 'theirs' : 'nobody'))
+    return after(asked.owners, owners => ownership(member, owners))
   }
 }

@@ -79,6 +79,7 @@ t.test("what @fastify/session's users write works", async t => {
     [withCallback('reload'), member],
     [withCallback('regenerate'), member],
     [withCallback('regenerate', ['username']), { theme: 'light', username: 'member' }],
+    [withCallback('regenerate', ['theme']), { theme: 'dark' }],
     [({ session }) => void session.cart.push(session.get('theme')), { ...member, cart: ['dark'] }],
     [
       ({ session }) => session.set('seen', ['username' in session, 'other' in session, session.other]),
@@ -104,6 +105,18 @@ t.test("what @fastify/session's users write works", async t => {
     statusCode: 500,
   })
   t.equal((await run(undefined, ({ session }) => JSON.stringify(session), { url: '/skip' })).body, '{}')
+  t.equal((await run(undefined, ({ session }) => String(session.user), { url: '/skip' })).body, 'undefined')
+  const clicked = await start({ cart: [] })
+  for (const click of ['first', 'second']) {
+    const response = await run(clicked, ({ session }) =>
+      session.regenerate([]).then(() => session.set('username', 'member')),
+    )
+    t.strictSame(
+      await read(cookieOf(response)),
+      { theme: 'light', username: 'member' },
+      `the ${click} click of Passport's login`,
+    )
+  }
   store.before.destroy = () => Promise.reject(new Error('down'))
   t.equal((await run(await start(member), withCallback('destroy'))).statusCode, 503)
 })

@@ -41,6 +41,11 @@ for (const version of ['3.0.3', '3.1.0']) {
       await scope.register(bearerToken, { secret })
       scope.get('/fallback', handler)
       scope.get('/open', { config: { public: true } }, handler)
+      scope.get(
+        '/stateless',
+        { config: { session: false }, schema: { response: { '4xx': { type: 'object' } } } },
+        handler,
+      )
       scope.get('/scoped', { preHandler: [requireScopes('a'), requireScopes('b')] }, handler)
       scope.get('/either', anyOf(requireScopes('a'), requireScopes('b')).handle(handler))
       const response = { 201: { type: 'string' }, 401: { description: 'Mine', type: 'string' } }
@@ -72,6 +77,7 @@ for (const version of ['3.0.3', '3.1.0']) {
       {
         '/fallback': [any('session', 'sessionHeader', 'bearerToken'), '200,401,403'],
         '/open': [[], '200'],
+        '/stateless': [any('bearerToken'), '4XX'],
         '/scoped': [[{ bearerToken: ['a', 'b'] }], '200,401,403'],
         '/either': [[{ bearerToken: ['a'] }, { bearerToken: ['b'] }], '200,401,403'],
         '/own': [any('customAuth'), '201,401,403'],

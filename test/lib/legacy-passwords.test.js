@@ -59,6 +59,12 @@ t.test('with a stand-in for scrypt', async t => {
     await t.rejects(verifyPassword('a', 'md5', { legasy() {} }), /"legasy" is unknown/)
   })
 
+  t.test('legacy may itself call verifyPassword', async t => {
+    const inner = `$scrypt$ln=17,r=8,p=1$${base64(Buffer.alloc(16))}$${base64(Buffer.alloc(32, 1))}`
+    const check = () => verifyPassword('a', 'wrapped', { legacy: password => verifyPassword(password, inner) })
+    t.same(await Promise.all(Array.from({ length: 6 }, check)), Array(6).fill(true))
+  })
+
   t.test('a rehash that fails or hangs fails no login, and is reported', async t => {
     const warnings = t.capture(process, 'emitWarning')
     for (const rehash of [

@@ -74,7 +74,8 @@ for (const plugin of [basicAuth, customAuth]) {
     const busy = [hashPassword('first'), hashPassword('second')]
     const app = createApp(t)
     let queued = 0
-    const authenticate = () => tick().then(() => (queued++, verifyPassword('abandoned', undefined)))
+    const authenticate = () =>
+      tick().then(() => (queued++, busy.push(hashPassword('kept')), verifyPassword('abandoned', undefined)))
     for (const timeout of ['200ms', '1h']) {
       await app.register(async scope => {
         await scope.register(plugin, { authenticate, timeout })
@@ -94,6 +95,6 @@ for (const plugin of [basicAuth, customAuth]) {
     const wanted = verifyPassword('wanted', undefined)
     gate.open()
     await Promise.all([...busy, wanted])
-    t.strictSame(started, ['first', 'second', 'wanted'])
+    t.strictSame(started, ['first', 'second', 'kept', 'kept', 'wanted'])
   })
 }

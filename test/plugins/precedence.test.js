@@ -89,3 +89,26 @@ t.test('a slow request with a stale token does not clear the cookie of a login m
     t.equal(setCookies(await slow).length, count)
   }
 })
+
+t.test('two credentials that the child refuses do not bring each other back', async t => {
+  const app = createApp(t)
+  const addBoth = (scope, secret) =>
+    ['x', 'y'].reduce((scope, cookieName) => scope.register(cookieToken, { secret, cookieName }), scope)
+  await addBoth(app, secret)
+  await app.register(async scope => {
+    await addBoth(scope, `another ${secret}`)
+    scope.get('/', { preHandler: known }, () => 'in')
+  })
+  t.equal((await app.inject({ url: '/', headers: { cookie: `x=${token}; y=${token}` } })).statusCode, 401)
+})
+
+t.test("a parent's refusal that the child has overruled is not in the challenge", async t => {
+  const app = createApp(t)
+  await app.register(bearerToken, { secret: `another ${secret}` })
+  await app.register(async scope => {
+    await scope.register(bearerToken, { secret })
+    scope.get('/', { preHandler: known.recent('1m') }, () => 'in')
+  })
+  const { headers } = await app.inject({ url: '/', headers: { authorization: `Bearer ${token}` } })
+  t.match(String(headers['www-authenticate']), /^(?!.*invalid_token).*insufficient_user_authentication/)
+})

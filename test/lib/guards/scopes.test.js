@@ -176,6 +176,9 @@ t.test('require takes an async guard only once it has passed, for this very auth
       app.get('/failing', request => failing.require(request))
       app.get('/passed', { preHandler: slow }, request => slow.named('same').require(request))
       app.get('/either', { preHandler: either }, request => either.require(request))
+      app.get('/switched', { preHandler: slow }, request =>
+        request.session.login({ username: 'other' }).then(() => slow.require(request)),
+      )
       app.get('/replaced', { preHandler: slow }, async request => {
         await request.session.destroy()
         request.auth.username = 'other'
@@ -186,8 +189,8 @@ t.test('require takes an async guard only once it has passed, for this very auth
   const [boss, member] = [await start(PEOPLE.admin), await start(PEOPLE.member)]
   const ask = async (url, cookie) => (await app.inject({ url, headers: { cookie } })).json()
   t.same([await ask('/passed', boss), await ask('/either', member)], [PEOPLE.admin, PEOPLE.member])
-  for (const url of ['/bare', '/failing', '/replaced'])
-    t.match(await ask(url, boss), { code: 'AUTH_INVALID_USE', message: /async/ })
+  for (const url of ['/bare', '/failing', '/replaced', '/switched'])
+    t.match(await ask(url, await start(PEOPLE.admin)), { code: 'AUTH_INVALID_USE', message: /async/ })
 })
 
 t.test('a guard that is called by hand names require, and never lets the handler run', async t => {

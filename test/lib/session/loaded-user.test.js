@@ -183,3 +183,35 @@ t.test("the docs' password change ends other sessions and spares its own, at eac
   const changed = await app.inject({ method: 'POST', url: '/password', headers: { cookie }, body: { password: 'new' } })
   t.same([during, (await me(cookieOf(changed))).statusCode, (await me(other)).statusCode], [[200, 200], 200, 401])
 })
+
+t.test('a write made while reload() asks toAuth is kept, and its outage does not take back a new cookie', async t => {
+  const { db, logIn, run, me, store } = await site(t)
+  const cookie = await logIn()
+  await run(cookie, async ({ session }) => {
+    db.before = () => void (session.data.during = true)
+    await session.reload()
+  })
+  t.match(store.inner.load(cookie.slice(4, 26)).data, '"during":true')
+  db.before = undefined
+  const response = await run(
+    cookie,
+    ({ session }) => ((db.before = () => JSON.parse('{')), session.confirm().then(() => session.reload())),
+  )
+  db.before = undefined
+  t.same([response.statusCode, (await me(cookieOf(response))).statusCode], [503, 200])
+})
+
+t.test('a double-clicked login works when toAuth refuses the old cookie', async t => {
+  const { db, logIn, run } = await site(t)
+  const [cookie, gate] = [await logIn(), latch()]
+  db.user.stamp++
+  const click = () =>
+    run(cookie, ({ session }) => session.login({ username: 'member', stamp: 2 })).then(response => response.statusCode)
+  db.before = gate.wait
+  const second = click()
+  await gate.reached
+  db.before = undefined
+  t.equal(await click(), 200)
+  gate.open()
+  t.equal(await second, 200)
+})

@@ -1,3 +1,5 @@
+import { once } from 'node:events'
+import { connect } from 'node:http2'
 import { PassThrough } from 'node:stream'
 import { basicAuth } from 'fastify-auth-suite'
 import t from 'tap'
@@ -57,10 +59,9 @@ t.test('a second login while logged in works, unless a logout or a regenerate() 
     [[request => request.session.regenerate()], 409],
     [[request => request.session.login({ username: 'other' })], 409],
   ]) {
-    const { start, hold, run, now } = await sessionApp(t)
+    const { start, hold, run } = await sessionApp(t)
     let cookie = await start({ username: 'member' })
     const second = await hold(cookie, logIn)
-    now.advance(10)
     for (const action of between) cookie = cookieOf(await run(cookie, action))
     t.equal((await second()).statusCode, status)
   }
@@ -249,4 +250,23 @@ t.test('calls that succeed do not let others pile up in a store that hangs', asy
     await run(cookie)
   }
   t.ok(store.writes() >= 100 && store.writes() < 160, `${store.writes()} of 300 calls were sent`)
+})
+
+t.test('the checks of a waiting cookie stop when an HTTP/2 client gives up', async t => {
+  const gate = latch()
+  const { app, start, now, store } = await sessionApp(t, {
+    fastify: { http2: true },
+    setUp: app => app.get('/slow', request => request.session.save().then(gate.wait)),
+  })
+  const cookie = await start({ username: 'member' })
+  now.advance(2 * MINUTE)
+  const client = connect(await listen(app))
+  const stream = client.request({ ':path': '/slow', cookie })
+  await gate.reached
+  stream.close(8)
+  await once(stream, 'close')
+  await new Promise(resolve => client.close(resolve))
+  store.calls.length = 0
+  await new Promise(resolve => setTimeout(resolve, 1200))
+  t.same(store.calls, [])
 })

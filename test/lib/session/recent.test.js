@@ -112,3 +112,13 @@ t.test(
     await t.rejects(site(t, { cookie: { name: 'sid', persistent: 'no' } }), /"cookie.persistent" must be true or false/)
   },
 )
+
+t.test("another user's password cannot confirm a session", async t => {
+  const { start, run, now, outcome } = await site(t)
+  const cookie = await start({ username: 'member' })
+  now.advance(11 * MINUTE)
+  for (const authorization of [basic('other', 'right'), `Bearer ${await sign({ sub: 'other' })}`]) {
+    const response = await run(cookie, confirm, { headers: { authorization } })
+    t.same([response.statusCode, await outcome({ cookie })], [403, 'AUTH_LOGIN_TOO_OLD'])
+  }
+})

@@ -61,6 +61,8 @@ t.test('two issuers share a cookie, and neither clears the token of the other', 
     t.same([response.statusCode, setCookies(response)], [200, []])
   t.match(setCookies(await ask(from(staff, { exp: 1 }))), [/^t=;/])
   t.match(setCookies(await ask('', '/login')), [/^t=ey/])
+  const both = await ask(`${await from(customers, { exp: 1 })}; t=${await from(staff)}`)
+  t.same([both.statusCode, setCookies(both)], [200, []], "nor does one's stale cookie hide the other's good one")
 })
 
 t.test("one issuer's outage is not the other's, and its keys are not fetched", async t => {
@@ -213,4 +215,22 @@ t.test('tokenVerifier gives the claims, or rejects with a reason', async t => {
   }
   await t.rejects(verify(await sign({ aud, jti: 'down' })), { code: 'AUTH_UNAVAILABLE' })
   t.throws(() => tokenVerifier({ secret, toAuth() {} }), /"toAuth" is unknown/)
+})
+
+t.test("one issuer function's outage refuses no other issuer's token, and clears no cookie", async t => {
+  const broken = { ...customers, issuer: () => JSON.parse('{') }
+  for (const issuer of [name => name === 'staff', undefined]) {
+    const { ask } = await site(
+      t,
+      [{ ...staff, issuer }, broken].map(keys => ({ ...keys, cookieName: 't' })),
+      { plugin: cookieToken },
+    )
+    for (const [keys, status] of [
+      [staff, 200],
+      [customers, 503],
+    ]) {
+      const response = await ask(from(keys))
+      t.same([response.statusCode, setCookies(response)], [status, []])
+    }
+  }
 })
