@@ -260,3 +260,22 @@ t.test("a 401 has a reason, and the log has the guard's name", async t => {
   t.ok(logs.includes('anyone'))
   t.throws(() => loggedIn.named(), /takes a name/)
 })
+
+t.test('a permit waits for the body even when another step follows it', async t => {
+  const { app, statuses } = await site(t)
+  loggedIn
+    .permit((_auth, { body }) => body.ok)
+    .and(auth => auth.admin === true)
+    .protect(app)
+    .post('/', () => 'ok')
+  t.same(await statuses('/', { method: 'POST', body: { ok: true } }), [401, 401, 401, 200, 503])
+})
+
+t.test("require does not carry an async answer over to a later mechanism's user", async t => {
+  const { app, ask } = await site(t)
+  const slow = guard(async auth => auth.admin === true)
+  app.addHook('onRequest', slow)
+  await app.register(customAuth, { authenticate: () => ({ username: 'later' }) })
+  app.get('/', request => slow.require(request))
+  t.equal((await ask('/', 'admin')).json().code, 'AUTH_INVALID_USE')
+})

@@ -1,4 +1,4 @@
-import { basicAuth, bearerToken, guard } from 'fastify-auth-suite'
+import { basicAuth, bearerToken } from 'fastify-auth-suite'
 import t from 'tap'
 import { basic, cookieOf, createApp, latch, MINUTE, sessionApp, setCookies } from '../../support/app.js'
 import { runBlock } from '../../support/markdown.js'
@@ -175,11 +175,12 @@ t.test("the docs' password change ends other sessions and spares its own, at eac
     },
   }
   const app = createApp(t)
-  await runBlock('docs/sessions.md', 'db.setPassword', { app, db, guard })
-  app.get('/login', request => request.session.login({ username: 'member', stamp: user.stamp }))
-  app.get('/me', { preHandler: guard(auth => 'user' in auth) }, () => 'in')
+  const { member } = await runBlock('docs/sessions.md', 'user.stamp', { app, db, checkPassword: () => 'member' })
+  await runBlock('docs/sessions.md', 'db.setPassword', { app, db, member })
+  app.get('/me', { preHandler: member }, () => 'in')
+  const logIn = async () => cookieOf(await app.inject({ method: 'POST', url: '/login' }))
   const me = cookie => app.inject({ url: '/me', headers: { cookie } })
-  const [cookie, other] = [cookieOf(await app.inject('/login')), cookieOf(await app.inject('/login'))]
+  const [cookie, other] = [await logIn(), await logIn()]
   const changed = await app.inject({ method: 'POST', url: '/password', headers: { cookie }, body: { password: 'new' } })
   t.same([during, (await me(cookieOf(changed))).statusCode, (await me(other)).statusCode], [[200, 200], 200, 401])
 })

@@ -270,3 +270,12 @@ t.test('the checks of a waiting cookie stop when an HTTP/2 client gives up', asy
   await new Promise(resolve => setTimeout(resolve, 1200))
   t.same(store.calls, [])
 })
+
+t.test("a visitor's slow login does not undo a login and a logout by assignment that came between", async t => {
+  const { start, hold, run, now } = await sessionApp(t)
+  const cookie = await start({ pending: 'member' })
+  const late = await hold(cookie, SECOND_STEPS['login()'])
+  now.advance(1000)
+  await run(cookieOf(await run(cookie, SECOND_STEPS['login()'])), ({ auth }) => void delete auth.username)
+  t.equal((await late()).statusCode, 409)
+})

@@ -64,6 +64,7 @@ t.test('on one server', needs({ redisServer }), async t => {
     t.test(driver, async t => servesMany(t, (await open(t, driver, server.url)).store))
   }
 
+  t.test('the client gets an error listener', async t => void t.equal(client.listenerCount('error'), 1))
   t.test('revokeAll is bounded', t => revokesMany(t, store))
 
   t.test('a write that Redis refuses fails alone', async t => {
