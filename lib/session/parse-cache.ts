@@ -18,6 +18,7 @@ export function parseData(text: string): ParsedData {
 /** A shorter text is parsed about as quickly as it is looked up. */
 const SHORTEST_KEPT = 256
 const MOST_BYTES = 32 * 1024 * 1024
+const NEARLY_FULL = 0.9 * MOST_BYTES
 
 /** Gives a generous guess at the heap that parsed JSON takes, apart from its characters. */
 function overheadOf(json: unknown): number {
@@ -33,6 +34,7 @@ export class ParseCache {
   // A Map keeps the order of insertion, so its first entry is the oldest.
   readonly #entries = new Map<string, { parsed: ParsedData; bytes: number }>()
   #bytes = 0
+  #misses = 0
 
   /** Gives the parsed form of a session's data. Throws if it cannot be parsed. */
   parse(id: string, text: string): ParsedData {
@@ -41,6 +43,8 @@ export class ParseCache {
     if (known?.parsed.text === text) return known.parsed
     this.#forget(id)
     const parsed = parseData(text)
+    // When more sessions are active than fit, each would push out another before its next use. So few are let in then.
+    if (this.#bytes > NEARLY_FULL && ++this.#misses % 64 !== 0) return parsed
     // The characters are held twice, in the text and in the fields. Each may take two bytes.
     const bytes = 512 + 4 * text.length + overheadOf(parsed.fields)
     this.#entries.set(id, { parsed, bytes })
@@ -57,7 +61,7 @@ export class ParseCache {
   /** Drops a tenth at a time, since finding the oldest entry is slow in a Map that has had many removed. */
   #makeRoom(): void {
     for (const id of this.#entries.keys()) {
-      if (this.#bytes <= 0.9 * MOST_BYTES) return
+      if (this.#bytes <= NEARLY_FULL) return
       this.#forget(id)
     }
   }

@@ -94,11 +94,13 @@ t.test('the kept parses are bounded in bytes, whatever their shape', async t => 
   const heap = () => (runInNewContext('gc')(), process.memoryUsage().heapUsed / 2 ** 20)
   for (const value of [Array(5000).fill({}), Array(5000).fill([]), '€'.repeat(60_000)]) {
     const [before, cache] = [heap(), new ParseCache()]
-    let text
-    for (let id = 0; id < 600; id++) cache.parse(String(id), (text = JSON.stringify({ id, value })))
+    const parse = id => cache.parse(String(id), JSON.stringify({ id, value }))
+    const first = parse(0)
+    t.equal(parse(0), first, 'it is kept')
+    for (let id = 1; id < 2000; id++) parse(id)
     const grown = heap() - before
     t.ok(grown < 40, `${grown} MiB`)
-    t.equal(cache.parse('599', text), cache.parse('599', text))
+    t.not(parse(0), first, 'until room is needed')
   }
 })
 
