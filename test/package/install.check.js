@@ -145,7 +145,10 @@ t.test('from a tarball', async t => {
   })
 
   t.test('Jest and Vitest each run a login test', async t => {
-    const folder = install(t, tarball, 'jest@30', 'vitest@3')
+    const [config] = blocksOf('docs/deployment.md', 'json')
+    const plugins = config.match(/@babel\/[\w-]+/g).map(name => `${name}@7`)
+    const folder = install(t, tarball, 'jest@30', 'vitest@3', ...plugins)
+    writeFileSync(join(folder, 'jest.config.json'), config)
     const body = readPage('test/package/login-test.txt')
     const names = [
       ['{ fastify }', 'fastify'],
@@ -159,9 +162,8 @@ t.test('from a tarball', async t => {
       join(folder, 'vite.test.js'),
       names.map(([what, from]) => `import ${what} from '${from}'\n`).join('') + body,
     )
-    const [setting] = /--experimental-[\w-]+/.exec(readPage('docs/deployment.md'))
     const reports = [
-      run(folder, process.execPath, setting, 'node_modules/jest/bin/jest.js', '--json', 'jest.test'),
+      run(folder, process.execPath, 'node_modules/jest/bin/jest.js', '--json', 'jest.test'),
       run(
         folder,
         process.execPath,
