@@ -81,9 +81,9 @@ export function sendAfter(work: PromiseLike<unknown>, reply: FastifyReply, paylo
     (error: unknown) => release(fail, error),
   )
 
-  // Early releases of Fastify 5 have no such option.
-  const { handlerTimeout = 0, url = '' }: { handlerTimeout?: number; url?: string } = reply.request.routeOptions
-  if (handlerTimeout <= 0) return
+  const { handlerTimeout, url = '' } = reply.request.routeOptions
+  // It is 0 if the route has none, and undefined in early releases of Fastify 5.
+  if (!handlerTimeout) return
   timer = setTimeout(
     () => {
       const isTimeoutsAnswer = reply.request.signal.reason instanceof HandlerTimeout

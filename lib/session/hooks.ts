@@ -47,7 +47,7 @@ function publish(settings: SessionSettings, session: RequestSession, state: Auth
   const { reply } = state
   state.session = session
   if (state.auth === null && !state.invalid) state.setAuth(session.auth)
-  // Looking for a late change costs an encoding, so it is skipped when there is no logger to warn.
+  // Looking for a late change costs a comparison of the data, so it is skipped when there is no logger to warn.
   if (!isLogging(reply.log)) return
   const wasDue = session.isExtensionDue
   reply.raw.once('close', () => warnOfLosses(settings, session, reply, wasDue))

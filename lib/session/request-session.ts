@@ -35,6 +35,7 @@ type SessionState =
   /**
    * The cookie's secret was rotated away under 30 seconds ago, so the browser is about to get, or has, a newer one.
    * Writes are dropped, since a new session's cookie would replace it. A login is still stored, under a new id.
+   * A request also starts here if `toAuth` refused its session while another request was changing it.
    */
   | { readonly name: 'retired-cookie' }
   /** Another site made the browser send this request. Its cookie is not read, and every write is dropped. */
