@@ -42,7 +42,7 @@ function parse(hash: string): ScryptHash | undefined {
 }
 
 // NFC sorts each run of combining marks, in a time that grows with the square of the run's length. No writing has runs
-// of more than 30 (UAX #15, 13). The budget for longer ones allows one run of 3,000, which takes about 10 ms.
+// of more than 30 (UAX #15, 13). The budget for longer ones allows one run of 3,000, which takes about 5 ms.
 const LONG_RUN_OF_MARKS = /(?<!\p{M})\p{M}{31,3001}/gu
 const MOST_SORTING = 3000 ** 2
 
