@@ -12,13 +12,14 @@ export type Query = (text: string, ...values: unknown[]) => Promise<{ rows: unkn
 
 const LONGEST_WAIT = 30_000
 const LOCK_TIMED_OUT = '55P03'
+const STATEMENT_TIMED_OUT = '57014'
 /** A condition that is always true. Its setting lasts until the end of the statement. */
 const IMPATIENT = "(SELECT set_config('lock_timeout', '25ms', true)) IS NOT NULL"
 
 /** Says whether the server rolled the statement back for a reason that may lie in one row, such as a constraint. */
 function isRefusal(error: unknown): boolean {
-  // These classes of SQLSTATE are about the connection, the transaction, the server's resources or its shutdown.
-  return isObject(error) && 'severity' in error && !/^(08|25|28|3D|53|57P|58|42P01|40003)/.test(String(error.code))
+  // These classes of SQLSTATE are about the connection, the transaction, the server's resources, a timeout or a shutdown.
+  return isObject(error) && 'severity' in error && !/^(08|25|28|3D|53|57|58|42P01|40003)/.test(String(error.code))
 }
 
 /** Makes a write that shares its statement with others, and that waits for a lock without holding them up. */
@@ -26,15 +27,19 @@ function sharedWrite<Input, Output>(
   send: (inputs: Input[]) => Promise<(Output | typeof LOCKED)[]>,
 ): (input: Input) => Promise<Output> {
   const together = batched(send, { isRefusal })
+  const alone = async (input: Input) => (await send([input]))[0] as Output | typeof LOCKED
   // A write that has waited for a lock would hold up each batch that it joined. Such writes share one connection.
   const lane = new KeyedQueue()
-  const alone = (input: Input) => lane.run('', async () => (await send([input]))[0] as Output | typeof LOCKED)
+  const inLane = (input: Input) => lane.run('', () => alone(input))
   return async input => {
     let sendOne = together
     const attempt = () =>
       sendOne(input).catch((error: unknown): typeof LOCKED => {
-        if (!isObject(error) || error.code !== LOCK_TIMED_OUT) throw error
-        sendOne = alone
+        const code = isObject(error) ? error.code : undefined
+        if (code === LOCK_TIMED_OUT) sendOne = inLane
+        // Something in the batch was slow, such as a trigger. Halving would wait out that timeout at every step.
+        else if (code === STATEMENT_TIMED_OUT && sendOne === together) sendOne = alone
+        else throw error
         return LOCKED
       })
     const outcome = await attempt()

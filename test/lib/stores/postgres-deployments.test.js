@@ -73,6 +73,21 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     t.equal((await admin.query('SHOW lock_timeout')).rows[0].lock_timeout, '0')
   })
 
+  t.test('under a statement_timeout, a slow trigger fails its own write, and costs the others one wait', async t => {
+    const pool = new pg.Pool({ connectionString: url, max: 4, statement_timeout: 1000 })
+    t.teardown(() => pool.end())
+    const { start, run } = await sessionApp(t, { store: postgresStore({ pool, table: 'slow' }), storeTimeout: '20s' })
+    await admin.query(`CREATE SEQUENCE naps;
+      CREATE FUNCTION nap() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN PERFORM nextval(''naps''), pg_sleep(30); RETURN NEW; END';
+      CREATE TRIGGER nap BEFORE INSERT OR UPDATE ON slow FOR EACH ROW WHEN (NEW.user_id = 'slow') EXECUTE FUNCTION nap()`)
+    for (const cookies of [Array(16).fill(undefined), await times(16, () => start({ visitor: true }))]) {
+      const responses = await times(16, n => run(cookies[n], login(n === 0 ? 'slow' : 'quick')))
+      t.same(statuses(responses), [503, ...Array(15).fill(200)])
+    }
+    t.equal((await admin.query('SELECT last_value FROM naps')).rows[0].last_value, '4', 'in the batch, and then alone')
+  })
+
   t.test('revokeAll is bounded', async t => revokesMany(t, (await open(t, 'pg', url)).store))
 
   t.test('app.pg survives a lost connection', async t => {
