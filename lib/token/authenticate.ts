@@ -4,7 +4,9 @@ import type { Claims, VerifyOptions } from '../../types/token.js'
 import { authObject, type Proof } from '../auth-state.js'
 import { after, within } from '../awaitable.js'
 import type { Options } from '../options.js'
+import { onceLogger } from '../warn-once.js'
 import { OTHER_ISSUER, TokenRefusal } from './claims.js'
+import { userReadWarner } from './former-user.js'
 import { joinIssuers } from './issuers.js'
 import { verifierOf, VERIFY_OPTIONS } from './verify.js'
 import { WebToken } from './web-token.js'
@@ -36,9 +38,11 @@ export function tokenAuthenticator(
   const toAuth = options.callback('toAuth')
   const timeout = options.timeout('timeout', '5s')
   const now = options.clock('now')
+  const warnIfUserIsRead = userReadWarner(onceLogger(app.log))
 
   function admit(claims: Claims | TokenRefusal, request: FastifyRequest): Awaitable<Admission | TokenRefusal> {
     if (claims instanceof TokenRefusal) return claims
+    warnIfUserIsRead(request)
     // Never `iat`: a refresh gives a new token without the user doing anything.
     const age = typeof claims.auth_time === 'number' ? now() - claims.auth_time * 1000 : Infinity
     const loginAge = age < -MOST_SKEW ? Infinity : age

@@ -6,7 +6,7 @@ import OAuth2Strategy from 'passport-oauth2'
 import t from 'tap'
 import { cookieOf, createApp, listen, refusesToBoot, sessionApp, visitor } from '../support/app.js'
 import { runBlock } from '../support/markdown.js'
-import { secret } from '../support/tokens.js'
+import { secret, sign } from '../support/tokens.js'
 
 t.test("@fastify/passport keeps an OAuth strategy's state, logs in, flashes and logs out", async t => {
   const provider = createApp(t)
@@ -155,6 +155,25 @@ t.test('or it fails, naming the new form', async t => {
   ]) {
     await refusesToBoot(t, plugin, options, message)
   }
+})
+
+t.test("reading request.user behind a token warns once, and the app's own request.user still works", async t => {
+  const app = createApp(t)
+  const headers = { authorization: `Bearer ${await sign({ sub: 'member' })}` }
+  await app.register(bearerToken, { secret })
+  app.get('/read', request => `${'user' in request} ${request.user}`)
+  app.get('/assign', request => ((request.user = 'assigned'), request.user))
+  await app.register(async scope => scope.decorateRequest('user', 'decorated').get('/own', request => request.user))
+  const bodies = requests => Promise.all(requests.map(async request => (await app.inject(request)).body))
+  t.same(await bodies(['/read', { url: '/assign', headers }, { url: '/own', headers }]), [
+    'false undefined',
+    'assigned',
+    'decorated',
+  ])
+  t.same(app.logs, [])
+  t.same(await bodies(Array(2).fill({ url: '/read', headers })), Array(2).fill('true undefined'))
+  t.match(app.logs, [/request.user.*request.auth.token/])
+  t.equal(app.logs.length, 1)
 })
 
 t.test('request.session reaches a scope that was made before the plugin was registered', async t => {
