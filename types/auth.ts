@@ -28,10 +28,14 @@ export type SessionData = DeclaredSession<Record<string, unknown>>
 // Fastify infers a route's generic from its hooks. This phantom key shows that generic on the request, and a guard's
 // parameter type asks for `Auth` in it.
 declare const route: unique symbol
+// In a union with this, the generic is still inferred, but never compared. Comparing it would refuse requests that fit in
+// plain Fastify, such as one typed by a schema where a controller names its `Body`.
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type -- `unknown` would swallow the union
+type Anything = {}
 
 /** The least that a hook can ask of a request and still steer the route's generic. */
 export interface RequestOn<Route> {
-  readonly [route]?: Route
+  readonly [route]?: Route | Anything
   url: string
 }
 
@@ -53,7 +57,7 @@ declare module 'fastify' {
   interface FastifyRequest<RouteGeneric, RawServer, RawRequest> {
     /** Who is asking: `Auth | null` on an open route, and the guard's type behind a guard. */
     readonly auth: ProvedOrAnyAuth<ProvedByRoute<RouteGeneric> & ProvedByScope<RawRequest>>
-    readonly [route]?: RouteGeneric
+    readonly [route]?: RouteGeneric | Anything
   }
 }
 

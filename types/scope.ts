@@ -96,7 +96,7 @@ export type ProtectedScope<
   Reply extends RawReplyDefaultExpression<Server>,
   Logger extends FastifyBaseLogger,
   Provider extends FastifyTypeProvider,
-> = Proved<Narrowed> &
+> = Required<Proved<Narrowed>> &
   // The members of an intersection are overloads. TypeScript tries ours first. The last member serves the overloads
   // that @fastify/websocket adds, and it stands last because a later copy of those is tried before an earlier one.
   Record<RouteMethodName, ProtectedShorthand<Narrowed, Server, Request, Reply, Logger, Provider>> & {

@@ -87,6 +87,11 @@ await members.register(child => void child.get('/', request => anyone(request.au
 declare function helper(app: FastifyInstance): void
 helper(members)
 
+declare function memberRoutes(scope: typeof members): void
+memberRoutes(loggedIn.protect(app))
+// @ts-expect-error the scope is not protected
+memberRoutes(app)
+
 // A controller compiles behind its guard or a stronger one, and nowhere else.
 members.get('/:id', show)
 members.get<ById>('/:id', { schema: {} }, show)

@@ -35,3 +35,8 @@ app.addHook('preHandler', load)
 app.register(routes)
 app.post('/logout', request => request.session.destroy())
 await app.sessions.revokeAll('member')
+
+interface NarrowedByHand extends FastifyRequest {
+  params: { id: string }
+}
+export const byHand = (request: NarrowedByHand, reply: FastifyReply) => show(request, reply)
