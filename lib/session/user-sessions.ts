@@ -17,17 +17,19 @@ function requireUser(id: UserId): string {
 }
 
 const DESTROYED_AT_ONCE = 32
+const MOST_FAILED_IN_A_ROW = 100
 const OPENED_AT_ONCE = 500
 const LONGEST_TURN = 5
 
 /**
  * Destroys sessions a few at a time, so that other requests still get the store and the event loop. If one cannot be
- * destroyed, the others still are, and it then throws. It gives up if the store fails a whole group.
+ * destroyed, the others still are, and it then throws. It gives up after 100 failures in a row.
  */
 async function destroyAll(store: BoundedStore, ids: string[]): Promise<void> {
   let failure: PromiseRejectedResult | undefined
+  let failedInARow = 0
   const destroy = async (id: string) => store.destroy(id)
-  while (ids.length > 0) {
+  while (ids.length > 0 && failedInARow < MOST_FAILED_IN_A_ROW) {
     const calls: Promise<void>[] = []
     // A synchronous store, such as SQLite, does its work inside this loop.
     const end = performance.now() + LONGEST_TURN
@@ -35,7 +37,7 @@ async function destroyAll(store: BoundedStore, ids: string[]): Promise<void> {
     while (ids.length > 0 && calls.length < DESTROYED_AT_ONCE && performance.now() < end)
     const failures = (await Promise.allSettled(calls)).filter(result => result.status === 'rejected')
     failure ??= failures[0]
-    if (failures.length === DESTROYED_AT_ONCE) break
+    failedInARow = failures.length === calls.length ? failedInARow + failures.length : 0
     await setImmediate()
   }
   if (failure !== undefined) throw failure.reason

@@ -7,20 +7,14 @@ interface Call<Input, Output> {
   readonly reject: (error: unknown) => void
 }
 
-interface BatchRules<Input> {
-  /** Only calls of the same group share a query. */
-  readonly groupOf?: (input: Input) => string
-  /** Says whether an error may be one input's fault, and left everything unwritten. The others are then sent again. */
-  readonly isRefusal?: (error: unknown) => boolean
-}
-
 /**
  * Gathers the calls of one turn of the event loop into one query, which gives an output for each input, in order.
- * A call never joins a query that has been sent: a load that did could miss a logout.
+ * A call never joins a query that has been sent: a load that did could miss a logout. Only calls of the same group
+ * share a query.
  */
 export function batched<Input, Output>(
   query: (inputs: Input[]) => Promise<Output[]>,
-  { groupOf = () => '', isRefusal = () => false }: BatchRules<Input> = {},
+  groupOf: (input: Input) => string = () => '',
 ): (input: Input) => Promise<Output> {
   let waiting = new Map<string, Call<Input, Output>[]>()
   let underWay = 0
@@ -31,10 +25,7 @@ export function batched<Input, Output>(
       const outputs = await query(calls.map(call => call.input))
       calls.forEach((call, index) => call.resolve(outputs[index] as Output))
     } catch (error) {
-      if (calls.length === 1 || !isRefusal(error)) return calls.forEach(call => call.reject(error))
-      // Halving finds the call at fault in a few queries.
-      void send(calls.splice(0, calls.length / 2))
-      void send(calls)
+      for (const call of calls) call.reject(error)
     } finally {
       underWay--
     }

@@ -6,39 +6,57 @@ import { LOCKED, retryWhileLocked, toColumns } from './sql.js'
 
 // The writes of one turn of the event loop share a statement, so no statement may wait for one session's sake. A row
 // that an app's transaction holds is skipped, and tried again later. Other locks, such as that of a foreign key's
-// user, are waited for only briefly.
+// user, are waited for only briefly. On a table with triggers, writes share nothing.
 
 export type Query = (text: string, ...values: unknown[]) => Promise<{ rows: unknown[]; rowCount: number | null }>
 
 const LONGEST_WAIT = 30_000
 const LOCK_TIMED_OUT = '55P03'
-const STATEMENT_TIMED_OUT = '57014'
-/** A condition that is always true. Its setting lasts until the end of the statement. */
-const IMPATIENT = "(SELECT set_config('lock_timeout', '25ms', true)) IS NOT NULL"
+const DIVISION_BY_ZERO = '22012'
 
-/** Says whether the server rolled the statement back for a reason that may lie in one row, such as a constraint. */
-function isRefusal(error: unknown): boolean {
-  // These classes of SQLSTATE are about the connection, the transaction, the server's resources, a timeout or a shutdown.
-  return isObject(error) && 'severity' in error && !/^(08|25|28|3D|53|57|58|42P01|40003)/.test(String(error.code))
+/**
+ * A condition for each write's statement. `$1` is the table's name, and `$2` the list of ids. It shortens the wait for
+ * locks until the end of the statement. No setting can cut an app's slow trigger short in that way. So on a table with
+ * triggers, a statement for several sessions fails before it writes, by dividing by zero.
+ */
+const IMPATIENT = `(
+  SELECT set_config('lock_timeout', '25ms', true)
+  WHERE 1 / /* Harmless: if the table has triggers, the writes are sent again one by one. */ (
+    cardinality($2::text[]) = 1 OR NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = to_regclass($1) AND NOT tgisinternal)
+  )::int = 1
+) IS NOT NULL`
+
+/** Says whether the server surely rolled the statement back, as for a constraint, a trigger or `statement_timeout`. */
+function isRefusal(error: Record<string, unknown>): boolean {
+  // After these classes of SQLSTATE, which are about the connection and the server itself, the outcome is not known.
+  return 'severity' in error && error.severity !== 'FATAL' && !/^(08|57P|58|XX|40003)/.test(String(error.code))
 }
 
-/** Makes a write that shares its statement with others, and that waits for a lock without holding them up. */
+/**
+ * Makes a write that shares its statement with others, and that fails or waits without them. One row can fail a whole
+ * statement, so the writes of a failed one are sent again apart. `ownerOf` says which writes may wait for the same lock.
+ */
 function sharedWrite<Input, Output>(
+  ownerOf: (input: Input) => string,
   send: (inputs: Input[]) => Promise<(Output | typeof LOCKED)[]>,
 ): (input: Input) => Promise<Output> {
-  const together = batched(send, { isRefusal })
+  const together = batched(send)
+  // However many writes wait for one user's lock, they take one connection for one short wait.
+  const byOwner = batched(send, ownerOf)
   const alone = async (input: Input) => (await send([input]))[0] as Output | typeof LOCKED
-  // A write that has waited for a lock would hold up each batch that it joined. Such writes share one connection.
+  // Those that wait a second time take turns on one connection.
   const lane = new KeyedQueue()
   const inLane = (input: Input) => lane.run('', () => alone(input))
+  let hasTriggers = false
+
   return async input => {
-    let sendOne = together
+    let sendOne = hasTriggers ? alone : together
     const attempt = () =>
       sendOne(input).catch((error: unknown): typeof LOCKED => {
-        const code = isObject(error) ? error.code : undefined
-        if (code === LOCK_TIMED_OUT) sendOne = inLane
-        // Something in the batch was slow, such as a trigger. Halving would wait out that timeout at every step.
-        else if (code === STATEMENT_TIMED_OUT && sendOne === together) sendOne = alone
+        if (!isObject(error) || !isRefusal(error)) throw error
+        hasTriggers ||= error.code === DIVISION_BY_ZERO
+        if (error.code === LOCK_TIMED_OUT) sendOne = sendOne === together ? byOwner : inLane
+        else if (sendOne === together || sendOne === byOwner) sendOne = alone
         else throw error
         return LOCKED
       })
@@ -47,6 +65,8 @@ function sharedWrite<Input, Output>(
   }
 }
 
+const ownerOf = ({ user, id }: SessionRecord): string => user ?? id
+
 /** Turns rows of values into one list for each column, as `unnest` takes them. */
 const byColumn = (rows: unknown[][]): unknown[][] => (rows[0] ?? []).map((_, column) => rows.map(row => row[column]))
 
@@ -54,16 +74,16 @@ const byColumn = (rows: unknown[][]): unknown[][] => (rows[0] ?? []).map((_, col
 export function postgresWrites(query: Query, table: string): Pick<SessionStore, 'create' | 'save' | 'destroy'> {
   const createSql = `
     INSERT INTO ${table} (id, version, user_id, expires_at, record)
-    SELECT * FROM unnest($1::text[], $2::bigint[], $3::text[], $4::bigint[], $5::text[]) WHERE ${IMPATIENT}`
+    SELECT * FROM unnest($2::text[], $3::bigint[], $4::text[], $5::bigint[], $6::text[]) WHERE ${IMPATIENT}`
 
   // Of several writes to one row, an UPDATE applies just one, and RETURNING says which. The last part finds the writes
   // whose row has the expected version but could not be locked. A write that is in neither list met a conflict.
   const saveSql = `
     WITH w AS (
-      SELECT * FROM unnest($1::text[], $2::bigint[], $3::text[], $4::bigint[], $5::text[], $6::bigint[])
+      SELECT * FROM unnest($2::text[], $3::bigint[], $4::text[], $5::bigint[], $6::text[], $7::bigint[])
       WITH ORDINALITY AS w (id, version, user_id, expires_at, record, expected, position)
     ), free AS MATERIALIZED (
-      SELECT id FROM ${table} WHERE id = ANY($1) AND ${IMPATIENT} FOR NO KEY UPDATE SKIP LOCKED
+      SELECT id FROM ${table} WHERE id = ANY($2) AND ${IMPATIENT} FOR NO KEY UPDATE SKIP LOCKED
     ), saved AS (
       UPDATE ${table} AS stored
       SET version = w.version, user_id = w.user_id, expires_at = w.expires_at, record = w.record FROM w
@@ -77,30 +97,37 @@ export function postgresWrites(query: Query, table: string): Pick<SessionStore, 
 
   // It gives the ids of the rows that exist but could not be locked.
   const destroySql = `
-    WITH free AS MATERIALIZED (SELECT id FROM ${table} WHERE id = ANY($1) AND ${IMPATIENT} FOR UPDATE SKIP LOCKED),
+    WITH free AS MATERIALIZED (SELECT id FROM ${table} WHERE id = ANY($2) AND ${IMPATIENT} FOR UPDATE SKIP LOCKED),
     gone AS (DELETE FROM ${table} WHERE id = ANY(ARRAY(SELECT id FROM free)))
-    SELECT id FROM ${table} WHERE id = ANY($1) AND id NOT IN (SELECT id FROM free)`
+    SELECT id FROM ${table} WHERE id = ANY($2) AND id NOT IN (SELECT id FROM free)`
 
-  const save = sharedWrite<[SessionRecord, number], boolean>(async writes => {
-    const { rows } = await query(
-      saveSql,
-      ...byColumn(writes.map(([record, expected]) => [...toColumns(record), expected])),
-    )
-    const outcomes = writes.map((): boolean | typeof LOCKED => false)
-    for (const { position, saved } of rows as { position: number; saved: boolean }[])
-      outcomes[position - 1] = saved || LOCKED
-    return outcomes
-  })
+  const save = sharedWrite<[SessionRecord, number], boolean>(
+    ([record]) => ownerOf(record),
+    async writes => {
+      const { rows } = await query(
+        saveSql,
+        table,
+        ...byColumn(writes.map(([record, expected]) => [...toColumns(record), expected])),
+      )
+      const outcomes = writes.map((): boolean | typeof LOCKED => false)
+      for (const { position, saved } of rows as { position: number; saved: boolean }[])
+        outcomes[position - 1] = saved || LOCKED
+      return outcomes
+    },
+  )
 
   return {
     save: (record, expectedVersion) => save([record, expectedVersion]),
-    create: sharedWrite(async (records: SessionRecord[]) => {
-      await query(createSql, ...byColumn(records.map(toColumns)))
+    create: sharedWrite(ownerOf, async (records: SessionRecord[]) => {
+      await query(createSql, table, ...byColumn(records.map(toColumns)))
       return records.map(() => undefined)
     }),
-    destroy: sharedWrite<string, undefined>(async ids => {
-      const locked = new Set((await query(destroySql, ids)).rows.map(row => (row as { id: string }).id))
-      return ids.map(id => (locked.has(id) ? LOCKED : undefined))
-    }),
+    destroy: sharedWrite<string, undefined>(
+      id => id,
+      async ids => {
+        const locked = new Set((await query(destroySql, table, ids)).rows.map(row => (row as { id: string }).id))
+        return ids.map(id => (locked.has(id) ? LOCKED : undefined))
+      },
+    ),
   }
 }

@@ -58,14 +58,11 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
   }
 
   const load = learningOfSlots(
-    batched(
-      async (ids: string[]) => {
-        const keys = [...ids.map(recordKey), `${recordKey(ids[0])}:never`]
-        const texts = (await redis.run(LOAD, keys, [])) as (string | Buffer | null)[]
-        return ids.map((id, index) => (texts[index] ? recordFromText(id, texts[index].toString()) : undefined))
-      },
-      { groupOf: slotOf },
-    ),
+    batched(async (ids: string[]) => {
+      const keys = [...ids.map(recordKey), `${recordKey(ids[0])}:never`]
+      const texts = (await redis.run(LOAD, keys, [])) as (string | Buffer | null)[]
+      return ids.map((id, index) => (texts[index] ? recordFromText(id, texts[index].toString()) : undefined))
+    }, slotOf),
   )
 
   const swapTogether = batched(
@@ -80,7 +77,7 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
       )
       return JSON.parse(String(answer)) as (number | string)[]
     },
-    { groupOf: ({ record }) => slotOf(record.id) },
+    ({ record }) => slotOf(record.id),
   )
 
   async function swap(write: Swap): Promise<number> {

@@ -210,3 +210,17 @@ t.test('what a driver attaches to its error stays out of the log', async t => {
   t.match(app.logs.join(), 'OOM')
   t.notMatch(app.logs.join(), 'hunter2')
 })
+
+t.test('revokeAll goes on past a run of sessions that cannot be destroyed, but gives up on a dead store', async t => {
+  for (const [failing, left] of [
+    [64, 64],
+    [Infinity, 200],
+  ]) {
+    const { app, start, store } = await sessionApp(t)
+    for (let made = 0; made < 200; made++) await start({ username: 'member' })
+    let calls = 0
+    store.before.destroy = () => ++calls <= failing && Promise.reject(new Error('locked'))
+    await t.rejects(app.sessions.revokeAll('member'), { code: 'AUTH_UNAVAILABLE' })
+    t.same([(await app.sessions.list('member')).length, calls < 200], [left, failing === Infinity])
+  }
+})

@@ -73,19 +73,59 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     t.equal((await admin.query('SHOW lock_timeout')).rows[0].lock_timeout, '0')
   })
 
-  t.test('under a statement_timeout, a slow trigger fails its own write, and costs the others one wait', async t => {
-    const pool = new pg.Pool({ connectionString: url, max: 4, statement_timeout: 1000 })
+  t.test("many writes that wait for one user's lock cost the others only a few statements", async t => {
+    const pool = new pg.Pool({ connectionString: url, max: 2 })
     t.teardown(() => pool.end())
-    const { start, run } = await sessionApp(t, { store: postgresStore({ pool, table: 'slow' }), storeTimeout: '20s' })
-    await admin.query(`CREATE SEQUENCE naps;
-      CREATE FUNCTION nap() RETURNS trigger LANGUAGE plpgsql
-        AS 'BEGIN PERFORM nextval(''naps''), pg_sleep(30); RETURN NEW; END';
-      CREATE TRIGGER nap BEFORE INSERT OR UPDATE ON slow FOR EACH ROW WHEN (NEW.user_id = 'slow') EXECUTE FUNCTION nap()`)
-    for (const cookies of [Array(16).fill(undefined), await times(16, () => start({ visitor: true }))]) {
-      const responses = await times(16, n => run(cookies[n], login(n === 0 ? 'slow' : 'quick')))
-      t.same(statuses(responses), [503, ...Array(15).fill(200)])
+    const store = postgresStore({ pool, table: 'crowd' })
+    const { run } = await sessionApp(t, { store, storeTimeout: '20s' })
+    await admin.query(`CREATE TABLE people (id text PRIMARY KEY); INSERT INTO people VALUES ('free'), ('held');
+      ALTER TABLE crowd ADD FOREIGN KEY (user_id) REFERENCES people`)
+    const rollBack = await holding("SELECT FROM people WHERE id = 'held' FOR UPDATE")
+    const queries = t.capture(pool, 'query', pool.query)
+    const all = Array.from({ length: 100 }, (_, n) =>
+      run(undefined, login(n % 10 === 3 ? 'free' : 'held')).then(r => r),
+    )
+    t.same(statuses(await Promise.all(all.filter((_, n) => n % 10 === 3))), Array(10).fill(200))
+    const count = queries().length
+    t.ok(count < 30, `${count} statements`)
+    await rollBack()
+    t.same(statuses(await Promise.all(all)), Array(100).fill(200))
+  })
+
+  t.test('a write that a trigger refuses fails alone, whatever code it raises', async t => {
+    const { run } = await site(t, 'raised')
+    await admin.query(`CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN RAISE USING ERRCODE = NEW.user_id; END';
+      CREATE TRIGGER refuse BEFORE INSERT ON raised FOR EACH ROW WHEN (NEW.user_id <> 'member') EXECUTE FUNCTION refuse()`)
+    for (const code of ['P0001', '28000', '53400', '25006'])
+      t.same(statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))), [503, 200, 200, 200])
+  })
+
+  t.test('a trigger that is slow for one write holds up no other', async t => {
+    await admin.query(
+      "CREATE FUNCTION nap() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(60); RETURN NEW; END'",
+    )
+    const wake = async () =>
+      (await admin.query("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'PgSleep'")).rowCount
+    const { start, run } = await site(t, "it's slow")
+    const [visitors, members] = [
+      await times(8, () => start({ visitor: true })),
+      await times(8, n => start({ username: n ? 'quick' : 'slow' })),
+    ]
+    await admin.query(`
+      CREATE TRIGGER nap BEFORE INSERT OR UPDATE ON "it's slow" FOR EACH ROW WHEN (NEW.user_id = 'slow') EXECUTE FUNCTION nap();
+      CREATE TRIGGER doze AFTER DELETE ON "it's slow" FOR EACH ROW WHEN (OLD.user_id = 'slow') EXECUTE FUNCTION nap()`)
+    const logIn = n => login(n ? 'quick' : 'slow')
+    for (const send of [
+      n => run(undefined, logIn(n)),
+      n => run(visitors[n], logIn(n)),
+      n => run(members[n], ({ session }) => session.destroy()),
+    ]) {
+      const [slow, ...others] = Array.from({ length: 8 }, (_, n) => send(n).then(r => r))
+      t.same(statuses(await Promise.all(others)), Array(7).fill(200))
+      await until(wake)
+      t.equal((await slow).statusCode, 503)
     }
-    t.equal((await admin.query('SELECT last_value FROM naps')).rows[0].last_value, '4', 'in the batch, and then alone')
   })
 
   t.test('revokeAll is bounded', async t => revokesMany(t, (await open(t, 'pg', url)).store))
