@@ -57,6 +57,8 @@ interface Acceptance {
 export class AuthState {
   /** The request's session, once it has been loaded. */
   session: SessionView | undefined
+  /** A loaded session that the app may not see, since `toAuth` is still running or has failed. */
+  withheldSession: SessionView | undefined
   /** The session's `onRequest` hook has started, whether or not it went on to load one. */
   sessionHookRan = false
   /** `request.session`, which is made when it is first read. */
@@ -80,6 +82,8 @@ export class AuthState {
   refusedAsCrossSite = false
   /** A guard has run, so the response is private. */
   isGuarded = false
+  /** A guard in an `onRequest` hook has run on credentials that a child scope then did not accept. */
+  isGuardOverruled = false
   /** What the running mechanism found in the request. It stays empty if only the app's callback knows. */
   credential = ''
   readonly #request: FastifyRequest
@@ -122,7 +126,12 @@ export class AuthState {
   /** Gives `false` if a child scope has already decided about this credential. */
   #decide(outcome: Verdict['outcome'], undo?: () => void): boolean {
     if (this.#running?.hasRival !== true) return true
-    return prevails({ placement: this.#running, credential: this.credential, outcome, undo }, (this.#verdicts ??= []))
+    const overrule = (by: Verdict): void => {
+      undo?.()
+      this.isGuardOverruled ||= this.isGuarded && outcome === 'valid' && by.outcome !== 'valid'
+    }
+    const verdict = { placement: this.#running, credential: this.credential, outcome, overrule }
+    return prevails(verdict, (this.#verdicts ??= []))
   }
 
   /** The credentials are right, and `auth` is who they belong to. */

@@ -142,7 +142,10 @@ export async function verifyPassword(
   // An old hash may be quick to check, and a quick refusal would show that the user exists. So a refusal also waits for
   // the work of an unknown user. A legacy check can be slow too, so there the two run side by side.
   const checking = ours ? fitsScrypt(password, ours) : fitsLegacy(() => legacy?.(password, hash ?? ''))
-  const [fits] = await Promise.all([checking, ours ? undefined : fitsScrypt(password, NOBODY)])
+  const both = ours ? ([checking] as const) : ([checking, fitsScrypt(password, NOBODY)] as const)
+  // A library throws at once for a hash that it cannot read, and that must take as long too.
+  await Promise.allSettled(both)
+  const [fits] = await Promise.all(both)
   if (!fits && ours) await fitsScrypt(password, NOBODY)
   if (fits && rehash) await replaceHash(password, rehash)
   return fits

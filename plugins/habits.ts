@@ -1,12 +1,19 @@
 import type { FastifyInstance } from 'fastify'
 import { errors } from '../lib/errors.js'
+import { onceLogger } from '../lib/warn-once.js'
 
 // An app that has moved over may still call a decorator of @fastify/jwt or @fastify/session. These stand-ins throw an
 // error that names the new form. They are added when the app is ready, and only where the name is free, so the real
 // plugins can be registered beside this package.
 
-const useInstead = (old: string, fix: string) => (): never => {
-  throw new errors.InvalidUse(`${old} is not part of fastify-auth-suite. Use ${fix}`)
+/** Makes the stand-ins of one app. They log too, since apps wrap `jwtVerify()` in a `catch` that answers 401. */
+function standIns(app: FastifyInstance): (old: string, fix: string) => () => never {
+  const warnOnce = onceLogger(app.log)
+  return (old, fix) => () => {
+    const error = new errors.InvalidUse(`${old} is not part of fastify-auth-suite. Use ${fix}`)
+    warnOnce(error.message)
+    throw error
+  }
 }
 
 const GUARD =
@@ -22,6 +29,7 @@ function whenReady(app: FastifyInstance, decorate: () => void): void {
 }
 
 export function explainJwtHabits(app: FastifyInstance): void {
+  const useInstead = standIns(app)
   whenReady(app, () => {
     for (const name of ['jwtVerify', 'jwtDecode']) {
       if (!app.hasRequestDecorator(name)) app.decorateRequest(name, useInstead(`request.${name}()`, GUARD))
@@ -39,6 +47,7 @@ export function explainJwtHabits(app: FastifyInstance): void {
 }
 
 export function explainSessionHabits(app: FastifyInstance): void {
+  const useInstead = standIns(app)
   whenReady(app, () => {
     if (!app.hasDecorator('decryptSession')) {
       app.decorate(

@@ -3,10 +3,13 @@ import fastifyPlugin from 'fastify-plugin'
 import { AuthState, kState, type Mechanism } from '../lib/auth-state.js'
 import { isPromise } from '../lib/awaitable.js'
 import { errors, unavailable } from '../lib/errors.js'
+import { UNAUTHORIZED } from '../lib/guards/check.js'
+import { asHook } from '../lib/guards/enforce.js'
 import { checkGuardPlacement } from '../lib/guards/guard.js'
 import { preflightGate } from '../lib/guards/preflight.js'
 import { answerThrownRefusal } from '../lib/guards/refusal.js'
 import { watchRoutes } from '../lib/guards/routes.js'
+import { simpleRule } from '../lib/guards/rule.js'
 import { addChallenge, bearerCredentials } from '../lib/http/auth-headers.js'
 import { type CrossSiteCheck, crossSiteError } from '../lib/http/cross-site.js'
 import { isResponse, takeHeader } from '../lib/http/headers.js'
@@ -15,8 +18,8 @@ import { place } from '../lib/placement.js'
 import { onceLogger } from '../lib/warn-once.js'
 import type { Awaitable } from '../types/time.js'
 
-/** Fastify's own options of `register`. @fastify/autoload and fastify-cli pass them to every plugin. */
-const REGISTER_OPTIONS = ['prefix', 'logLevel', 'logSerializers']
+/** Fastify's own options of `register`, and one of fastify-cli's test helper. @fastify/autoload passes them to every plugin. */
+const REGISTER_OPTIONS = ['prefix', 'logLevel', 'logSerializers', 'skipOverride']
 
 function withoutRegisterOptions<Given extends object>(name: string, app: FastifyInstance, options: Given): Given {
   if (!isObject(options) || !REGISTER_OPTIONS.some(key => key in options)) return options
@@ -44,6 +47,14 @@ export function definePlugin<Options extends object>(
 /** Closes the socket of a refused upgrade. Node leaves it open, and so does @fastify/websocket if its hook has not run. */
 function closeIfRefused({ raw }: FastifyRequest, reply: FastifyReply): void {
   if ((raw as { upgrade?: boolean }).upgrade === true) reply.raw.once('finish', () => raw.socket.destroy())
+}
+
+const refuseAll = asHook(simpleRule('overruled by a child scope', () => UNAUTHORIZED))
+
+/** Lets the request go on, unless a guard has already let it in on a verdict that no longer stands. */
+function conclude(state: AuthState, done: (error?: Error) => void): void {
+  if (state.isGuardOverruled) refuseAll(state.reply.request, state.reply, done)
+  else done()
 }
 
 /** Adds the hooks that every mechanism shares. Those whose credentials a browser attaches pass a cross-site check. */
@@ -74,12 +85,12 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     } catch (cause) {
       state.fail(cause)
     }
-    if (!isPromise(pending)) return done()
+    if (!isPromise(pending)) return conclude(state, done)
     pending.then(
-      () => done(),
+      () => conclude(state, done),
       (cause: unknown) => {
         state.fail(cause)
-        done()
+        conclude(state, done)
       },
     )
   }

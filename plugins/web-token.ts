@@ -3,6 +3,7 @@ import { realmOf } from '../lib/http/auth-headers.js'
 import { Options } from '../lib/options.js'
 import { bearerMechanism, fromGetter } from '../lib/token/bearer.js'
 import { tokenAuthenticator, TOKEN_OPTIONS } from '../lib/token/authenticate.js'
+import { ANY_GETTER } from '../lib/token/issuers.js'
 import type { WebTokenOptions } from '../types/token.js'
 import { explainJwtHabits } from './habits.js'
 import { addMechanism, definePlugin } from './mechanism.js'
@@ -18,7 +19,7 @@ export const webToken: FastifyPluginAsync<WebTokenOptions> = definePlugin('webTo
   const options = new Options('webToken', given, ['getToken', 'realm', ...TOKEN_OPTIONS])
   const find = fromGetter(options.requiredCallback('getToken', 'request => token'), options.timeout('timeout', '5s'))
   // Two getters may read different places. So one that takes any issuer must not leave tokens to another.
-  const authenticate = tokenAuthenticator(options, app, given.issuer === undefined ? undefined : 'getToken')
+  const authenticate = tokenAuthenticator(options, app, given.issuer === undefined ? undefined : ANY_GETTER)
   addMechanism(app, bearerMechanism(find, authenticate, realmOf(options, 'api'), { name: 'webToken' }))
   explainJwtHabits(app)
 })

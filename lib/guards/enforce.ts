@@ -113,6 +113,11 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
   const checks = rules.map(rule => rule.check)
   const whole = anyRule(rules)
   return function guarded(request, reply) {
+    // @fastify/websocket passes the socket first.
+    if (typeof request?.raw !== 'object')
+      throw new errors.InvalidUse(
+        'handle() is for HTTP handlers. Give a WebSocket route its guard as { preHandler: g }',
+      )
     const state = enter(request)
     const run = (choice: number | Refusal): unknown => {
       const passed = typeof choice === 'number'

@@ -1,6 +1,7 @@
 import type {
   ContextConfigDefault,
   FastifyBaseLogger,
+  FastifyInstance,
   FastifyRequest,
   FastifySchema,
   FastifyTypeProvider,
@@ -19,7 +20,17 @@ import { errors } from '../errors.js'
 import { Options } from '../options.js'
 import { checkRecent, checkThat, FORBIDDEN, type Predicate, UNAUTHORIZED } from './check.js'
 import { asHandler, asHook, type Handler, type HookScope, protectScope, requireRule } from './enforce.js'
-import { anyRule, handlerRules, hookRules, type Rule, ruleWith, simpleRule, tokenPredicates } from './rule.js'
+import { watchRoutes } from './routes.js'
+import {
+  anyRule,
+  handlerRules,
+  hookRules,
+  PROTECTING_HOOKS,
+  type Rule,
+  ruleWith,
+  simpleRule,
+  tokenPredicates,
+} from './rule.js'
 
 /** What each handler from `handle` is made of, for `dispatch`. */
 const branches = new WeakMap<object, { rule: Rule; handler: Handler }>()
@@ -38,9 +49,11 @@ export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
       return guardFrom({ ...rule, name })
     },
     require: (request: FastifyRequest) => requireRule(rule, request),
-    protect(scope: HookScope) {
+    protect(scope: FastifyInstance & HookScope) {
       if (typeof scope?.addHook !== 'function') throw new errors.InvalidUse('protect() takes a Fastify instance')
       protectScope(scope, rule)
+      // The mechanism may not have loaded yet, and OpenAPI must still learn of these routes.
+      watchRoutes(scope)
       return scope
     },
     handle(handler: Handler): Handler {
@@ -55,9 +68,6 @@ export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
   // Guard's signatures exist to steer Fastify's inference. At run time it gets the whole request.
   return hook as unknown as Guard<Narrowed>
 }
-
-/** The route options in which a guard keeps the handler from running. */
-export const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']
 
 /** Throws if a guard stands in a route option that protects nothing. `onRoute` can miss a route, so this is only a help. */
 export function checkGuardPlacement(route: { url: string; [option: string]: unknown }): void {

@@ -2,7 +2,7 @@ import { errors } from '../errors.js'
 import { isObject } from '../options.js'
 import { type SecurityScheme, schemesIn } from '../placement.js'
 import { rulesOf, type SeenRoute, seenRoute } from './routes.js'
-import type { Rule, Way } from './rule.js'
+import { handlerRules, hookRules, type Rule, type Way } from './rule.js'
 
 /** What @fastify/swagger passes to its `transform` option, as far as it is needed here. */
 interface Documented {
@@ -67,6 +67,11 @@ function withSecurity(schema: { response?: object }, route: SeenRoute, document:
   return { ...(security.length > 0 && { security }), ...schema, response }
 }
 
+const hasGuard = (options: object): boolean =>
+  Object.values(options)
+    .flat()
+    .some((value: object) => hookRules.has(value) || handlerRules.has(value))
+
 /**
  * Makes a `transform` for @fastify/swagger. It gives each mechanism a security scheme, and each guarded route its
  * `security` and its 401 and 403. What a route's schema says wins. Pass a type provider's own transform to run it first.
@@ -84,6 +89,11 @@ export function openapiSecurity<Input extends Documented>(
     }
     const { schema = input.schema ?? {}, url = input.url } = first?.(input) ?? {}
     const route = seenRoute(input.route)
+    if (route === undefined && hasGuard(input.route)) {
+      throw new errors.InvalidUse(
+        `openapiSecurity() cannot tell what guards ${url}. Await the mechanism's register() before that route`,
+      )
+    }
     return { schema: route === undefined ? schema : withSecurity(schema, route, openapiObject), url }
   }
 }

@@ -1,6 +1,5 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { PROTECTING_HOOKS } from './guard.js'
-import { handlerRules, hookRules, type Rule } from './rule.js'
+import { handlerRules, hookRules, PROTECTING_HOOKS, type Rule } from './rule.js'
 
 // Keeps a list of an app's routes, and finds the guards on each. `onRoute` can miss a route, so nothing may be let in
 // for being absent from this list.

@@ -41,3 +41,6 @@ export function anyRule(rules: readonly Rule[]): Rule {
     ways: rules.flatMap(rule => rule.ways),
   }
 }
+
+/** The route options in which a guard keeps the handler from running. */
+export const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']

@@ -1,6 +1,9 @@
 import type { FastifyReply } from 'fastify'
 import { amendCacheControl } from './reply-patches.js'
 
+/** A CDN obeys these in place of `Cache-Control` (RFC 9213). */
+const CDN_POLICY = /^(surrogate-control|.+-cache-control)$/i
+
 /** Writes a credential into a response header. It goes on the raw response, so a hijacked reply sends it too. */
 export class HeaderWriter {
   readonly name: string
@@ -13,7 +16,7 @@ export class HeaderWriter {
   set(reply: FastifyReply, value: string): void {
     reply.raw.setHeader(this.name, value)
     reply.header('cache-control', 'no-store')
-    amendCacheControl(reply, () => 'no-store', 'no-store')
+    amendCacheControl(reply, () => 'no-store', undefined, CDN_POLICY)
   }
 
   withdraw(reply: FastifyReply): void {

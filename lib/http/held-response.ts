@@ -1,4 +1,4 @@
-import type { Readable } from 'node:stream'
+import { Readable } from 'node:stream'
 import createError from '@fastify/error'
 import type { FastifyReply } from 'fastify'
 import { asError } from '../errors.js'
@@ -23,14 +23,31 @@ const SHORTEST_WAIT = 100
 export const isStream = (payload: unknown): payload is Readable =>
   typeof (payload as Partial<Readable> | null)?.pipe === 'function'
 
+/** Another fetch library's `Response` can have a Node stream as its body. */
+const bodyOf = (payload: unknown): unknown => (isResponse(payload) ? payload.body : payload)
+
+/**
+ * Starts to read a stream, as Fastify would have by now, and gives the payload to go on with. A wrapper, such as
+ * `Readable.from(file)` or `new Response(file)`, listens for its source's error only once it is read. Until then that
+ * error would end the process.
+ */
+function startReading(payload: unknown): unknown {
+  if (payload instanceof Readable) payload.read(0)
+  const body = isResponse(payload) && !payload.bodyUsed ? payload.body : payload
+  if (!(body instanceof ReadableStream) || body.locked) return payload
+  const started = body.pipeThrough(new TransformStream())
+  return isResponse(payload) ? new Response(started, payload) : started
+}
+
 /** Closes a stream that will never be sent, which would otherwise keep its file or socket open. */
 export function discard(payload: unknown): void {
-  const body = isResponse(payload) ? payload.body : payload
-  if (body instanceof ReadableStream) body.cancel().catch(() => undefined)
-  if (!isStream(body)) return
   // A stream can still fail after it is destroyed, as when its file turns out to be missing.
-  body.on('error', () => undefined)
-  if (typeof body.destroy === 'function') body.destroy()
+  const source = bodyOf(payload)
+  if (isStream(source)) source.on('error', () => undefined)
+  const body = bodyOf(startReading(payload))
+  // A web stream's first read begins a moment later. A wrapper that is closed before that never closes its source.
+  if (body instanceof ReadableStream) setImmediate(() => void body.cancel().catch(() => undefined))
+  else if (isStream(body) && typeof body.destroy === 'function') body.destroy()
 }
 
 /**
@@ -47,8 +64,8 @@ function catchEarlyError(stream: Readable): () => void {
 }
 
 interface Outcomes {
-  readonly proceed: () => void
-  readonly fail: (error: unknown) => void
+  readonly proceed: (payload: unknown) => void
+  readonly fail: (payload: unknown, error: unknown) => void
   /** The hook's callback. */
   readonly done: OnSendDone
   /** Asked if `handlerTimeout` passes first. True means that the response must not leave as if the work were done. */
@@ -59,17 +76,18 @@ interface Outcomes {
 export function sendAfter(work: PromiseLike<unknown>, reply: FastifyReply, payload: unknown, outcomes: Outcomes): void {
   const { proceed, fail, done, isEssential } = outcomes
   const replayError = isStream(payload) ? catchEarlyError(payload) : undefined
+  const held = startReading(payload)
   let timer: NodeJS.Timeout | undefined = undefined
   let isHeld = true
   holdReply(reply)
 
-  function release(next: (outcome: unknown) => void, outcome?: unknown): void {
+  function release(next: Outcomes['fail'], failure?: unknown): void {
     if (!isHeld) return
     isHeld = false
     clearTimeout(timer)
     releaseReply(reply)
     try {
-      next(outcome)
+      next(held, failure)
       replayError?.()
     } catch (error) {
       // `done` throws when Fastify cannot send the payload. Fastify catches that only if the hook was synchronous.

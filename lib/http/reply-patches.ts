@@ -77,12 +77,14 @@ function headerPairs(headers: object): [string, unknown][] {
 /**
  * Lets `amend` rewrite `Cache-Control` as the headers leave, unless it is already the `settled` value. No hook runs that late:
  * a later `onSend` hook, a returned `Response` and a hijacked reply can all set it. They all end in `raw.writeHead`.
+ * Headers whose names match `dropped` are left out.
  * Test: "a guarded response is private, whoever sets the header".
  */
 export function amendCacheControl(
   reply: FastifyReply,
   amend: (lines: string[], reply: FastifyReply) => string,
-  settled: string,
+  settled: string | undefined,
+  dropped?: RegExp,
 ): void {
   const raw = reply.raw as { writeHead: WriteHead }
   const { writeHead } = raw
@@ -90,11 +92,12 @@ export function amendCacheControl(
   // outlive its garbage collection. Declaring it first makes a login about a fifth cheaper.
   raw.writeHead = writeAmended
   function writeAmended(this: unknown, status: number, first: unknown, second: unknown): unknown {
-    const given = typeof first === 'object' ? first : second
-    if ((given as Record<string, unknown> | undefined)?.['cache-control'] === settled && given === first) {
+    const given = typeof first === 'object' && first !== null ? first : second
+    if (settled && (given as Record<string, unknown> | undefined)?.['cache-control'] === settled && given === first) {
       return writeHead.call(this, status, given)
     }
-    const pairs = headerPairs(given ?? {})
+    for (const name of reply.raw.getHeaderNames()) if (dropped?.test(name)) reply.raw.removeHeader(name)
+    const pairs = headerPairs(given ?? {}).filter(([name]) => !dropped?.test(name))
     const others = pairs.filter(([name]) => name.toLowerCase() !== 'cache-control')
     const own = pairs.filter(pair => !others.includes(pair)).map(([, value]) => value)
     const lines = (own.length > 0 ? own : [reply.raw.getHeader('cache-control') ?? []]).flat().map(String)

@@ -26,6 +26,8 @@ export class Controls implements Session {
   get #session(): RequestSession {
     const { session, reply } = this.#state
     if (session instanceof RequestSession) return session
+    if (this.#state.withheldSession !== undefined && this.#state.unavailable === undefined)
+      throw new errors.InvalidUse('request.session is not ready inside toAuth. Read the data that toAuth is given')
     if (reply.request.routeOptions.config.session !== false) throw unavailable(this.#state.unavailable)
     throw new errors.InvalidUse('This route has no session: its config says { session: false }')
   }
@@ -140,6 +142,12 @@ export class Controls implements Session {
   }
 
   destroy(): Promise<void> {
+    const { session, withheldSession, unavailable } = this.#state
+    // A logout needs only the store, so it works while `toAuth` fails. The app still sees none of the data.
+    if (session === undefined && unavailable !== undefined && withheldSession instanceof RequestSession) {
+      withheldSession.giveUp()
+      this.#state.session = withheldSession
+    }
     return this.#write(session => session.destroy())
   }
 

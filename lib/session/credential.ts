@@ -1,4 +1,5 @@
 import { hash, randomFillSync } from 'node:crypto'
+import type { FastifyRequest } from 'fastify'
 import { cookieValues, MOST_COOKIES_TRIED } from '../http/cookie-header.js'
 
 const CREDENTIAL = /^[\w-]{22}\.[\w-]{43}$/
@@ -42,7 +43,7 @@ export interface Credential {
 export const formatCredential = ({ id, secret }: Credential): string => `${id}.${secret.slice(-43)}`
 
 /** Gives the first few well-formed cookies of this name. Anything else is skipped, so it never reaches the store. */
-export function readCredentials(header: string | undefined, name: string): Credential[] {
+function readCredentials(header: string | undefined, name: string): Credential[] {
   const credentials: Credential[] = []
   for (const value of cookieValues(header, name)) {
     if (credentials.length < MOST_COOKIES_TRIED && CREDENTIAL.test(value)) {
@@ -53,6 +54,26 @@ export function readCredentials(header: string | undefined, name: string): Crede
 }
 
 /** Gives the credential in a header's value. The list is empty if that is not well formed. */
-export function readHeaderCredential(value: string): Credential[] {
+function readHeaderCredential(value: string): Credential[] {
   return CREDENTIAL.test(value) ? [{ id: value.slice(0, 22), secret: HEADER_MARK + value.slice(23) }] : []
+}
+
+/** The names of a session's cookie and, if it has one, its header. */
+interface Carriers {
+  readonly cookie: { readonly name: string }
+  readonly header: { readonly name: string } | undefined
+}
+
+const headerValue = ({ header }: Carriers, request: FastifyRequest): string =>
+  (header && request.headers[header.name]?.toString()) ?? ''
+
+/** Says which way a request came. If it has the session's header, its cookie is not read at all. */
+export const viaOf = (carriers: Carriers, request: FastifyRequest): Via =>
+  headerValue(carriers, request) === '' ? 'cookie' : 'header'
+
+/** Gives the well-formed credentials that a request carries in this way. */
+export function credentialsOf(carriers: Carriers, request: FastifyRequest, via: Via): Credential[] {
+  return via === 'cookie'
+    ? readCredentials(request.headers.cookie, carriers.cookie.name)
+    : readHeaderCredential(headerValue(carriers, request))
 }

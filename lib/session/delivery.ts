@@ -4,11 +4,14 @@ import { type CookieWriter, LONGEST_WAIT_TO_CLEAR } from '../http/cookie-writer.
 import { headersHaveLeft } from '../http/headers.js'
 import type { HeaderWriter } from '../http/header-writer.js'
 import { timeToLive } from '../stores/time-to-live.js'
-import { formatCredential, type Via } from './credential.js'
+import { credentialsOf, formatCredential, type Via } from './credential.js'
 import type { SessionSettings } from './settings.js'
 import { loadSession } from './storage.js'
 
 const RECHECK_EVERY = 1000
+
+/** This process's extensions and logouts that have not left yet, by the id of their session. */
+const waiting = new Map<string, Set<Delivery>>()
 
 let turn = { isOver: true }
 
@@ -29,7 +32,8 @@ const isClosed = ({ raw }: FastifyReply): boolean =>
  * A credential on a response that has not left yet: a cookie or, for a header session, that header.
  *
  * The browser keeps whichever cookie reaches it last. If this one waits for slow work while another tab logs in or
- * rotates the secret, it would replace the newer cookie and log the user out. So one that has waited is checked again.
+ * rotates the secret, it would replace the newer cookie and log the user out. So a newer credential withdraws those that
+ * wait in this process. For other processes' sake, one that has waited is also checked against the store.
  */
 export class Delivery {
   /** False once the cookie has been withdrawn, or replaced by a later one of this request. */
@@ -68,15 +72,25 @@ export class Delivery {
       isRemembered ? timeToLive(record) : undefined,
     )
     delivery.isNewSecret = isNew
-    if (!isNew) delivery.#keepChecking()
+    if (!isNew) delivery.#wait(record.id)
+    else if (waiting.size > 0) {
+      // The request's own credential says which browser this is, even if its session has ended.
+      for (const { id } of credentialsOf(settings, reply.request, via)) waiting.get(id)?.forEach(old => old.withdraw())
+    }
     return delivery
   }
 
-  /** Puts an empty credential on the response. A cookie is left out if that is slow to leave: the old one opens nothing. */
-  static ofLogout(settings: SessionSettings, reply: FastifyReply, via: Via): Delivery {
+  /**
+   * Puts an empty credential on the response, for the session with this id if there was one. A cookie is left out if
+   * that is slow to leave: the old one opens nothing.
+   */
+  static ofLogout(settings: SessionSettings, reply: FastifyReply, via: Via, id: string | undefined): Delivery {
     const delivery = new Delivery(settings, reply, via)
     delivery.#writer.set(reply, '', 0)
     if (via === 'cookie') setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
+    if (id === undefined) return delivery
+    for (const other of waiting.get(id) ?? []) if (other.#record !== undefined) other.withdraw()
+    delivery.#wait(id)
     return delivery
   }
 
@@ -103,10 +117,13 @@ export class Delivery {
   }
 
   /** A stream's headers wait for its first chunk, and a hijacked reply's for the app. No hook runs before they leave. */
-  #keepChecking(): void {
-    setTimeout(() => {
-      if (!this.isPending || headersHaveLeft(this.#reply) || isClosed(this.#reply)) return
-      void this.recheck().then(() => this.#keepChecking())
+  #wait(id: string): void {
+    const all = (waiting.get(id) ?? new Set()).add(this)
+    waiting.set(id, all)
+    const timer = setTimeout(() => {
+      if (this.isPending && !headersHaveLeft(this.#reply) && !isClosed(this.#reply)) {
+        void this.recheck().then(() => timer.refresh())
+      } else if (all.delete(this) && all.size === 0) waiting.delete(id)
     }, RECHECK_EVERY).unref()
   }
 }

@@ -9,7 +9,7 @@ import { discard, HandlerTimeout, type OnSendDone, sendAfter } from '../http/hel
 import { refuseCookies } from '../http/reply-patches.js'
 import { isLogging } from '../warn-once.js'
 import { Controls } from './controls.js'
-import { readCredentials, readHeaderCredential } from './credential.js'
+import { credentialsOf, viaOf } from './credential.js'
 import { withFormerHabits } from './habits.js'
 import { RequestSession } from './request-session.js'
 import type { SessionSettings } from './settings.js'
@@ -29,17 +29,10 @@ function warnOfLosses(settings: SessionSettings, session: RequestSession, reply:
   }
 }
 
-/** Gives the value of the session's header, if the request has one. The cookie is then not read at all. */
-function headerValue({ header }: SessionSettings, request: FastifyRequest): string | undefined {
-  return (header && request.headers[header.name]?.toString()) || undefined
-}
-
 /** Gives the cross-site check. A request with the header passes: browsers do not attach it, and its cookie is ignored. */
 export function sessionCrossSiteCheck(settings: SessionSettings): CrossSiteCheck | undefined {
   const { isCrossSite, header } = settings
-  return isCrossSite && header
-    ? request => headerValue(settings, request) === undefined && isCrossSite(request)
-    : isCrossSite
+  return isCrossSite && header ? request => viaOf(settings, request) === 'cookie' && isCrossSite(request) : isCrossSite
 }
 
 /** Hands a session to the app. */
@@ -47,10 +40,9 @@ function publish(settings: SessionSettings, session: RequestSession, state: Auth
   const { reply } = state
   state.session = session
   if (state.auth === null && !state.invalid) state.setAuth(session.auth)
-  // Looking for a late change costs a comparison of the data, so it is skipped when there is no logger to warn.
-  if (!isLogging(reply.log)) return
   const wasDue = session.isExtensionDue
-  reply.raw.once('close', () => warnOfLosses(settings, session, reply, wasDue))
+  // Looking for a late change costs a comparison of the data, so it is skipped when there is no logger to warn.
+  if (wasDue || isLogging(reply.log)) reply.raw.on('close', () => warnOfLosses(settings, session, reply, wasDue))
 }
 
 /** Makes the mechanism that loads the session in `onRequest`. If that or `toAuth` fails, the request has no session. */
@@ -67,24 +59,17 @@ export function sessionMechanism(settings: SessionSettings): Mechanism {
       if (mode === false) return
       if (crossSite) return publish(settings, new RequestSession(settings, reply, 'cross-site', false, 'cookie'), state)
 
-      const header = headerValue(settings, request)
-      const credentials =
-        header === undefined
-          ? readCredentials(request.headers.cookie, settings.cookie.name)
-          : readHeaderCredential(header)
+      const via = viaOf(settings, request)
+      const credentials = credentialsOf(settings, request, via)
       return after(findSession(settings, credentials, request.log), lookup => {
-        const session = new RequestSession(
-          settings,
-          reply,
-          lookup,
-          mode !== 'passive',
-          header === undefined ? 'cookie' : 'header',
-        )
+        const session = new RequestSession(settings, reply, lookup, mode !== 'passive', via)
         // The store cannot say why a record is gone, and expiry is by far the most common cause.
         if (credentials.length > 0 && typeof lookup === 'string')
           state.reason ??= lookup === 'no-session' ? 'expired' : 'invalid'
         if (settings.toAuth === undefined) return publish(settings, session, state)
+        state.withheldSession = session
         return after(checkUser(settings, session, request), isAccepted => {
+          state.withheldSession = undefined
           if (!isAccepted) state.reason ??= 'revoked'
           // Another request got to the session first. The app never saw it, so this one may still log in afresh.
           const isOvertaken = !isAccepted && session.user !== null
@@ -147,16 +132,16 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
   if (session === undefined || session.skipFinalSave) return done(null)
   session.reachedOnSend = true
 
-  const proceed = (): void => {
+  const proceed = (held: unknown): void => {
     // The handler may have chosen a cache policy after the cookie was set.
     if (session.sendsCredential) keepPrivate(reply)
-    done(null)
+    done(null, held)
   }
-  const fail = (error: unknown): void => {
+  const fail = (held: unknown, error: unknown): void => {
     const storeFailed = error instanceof errors.Unavailable
     if (storeFailed) reply.log.error({ err: error.cause }, 'the session could not be saved')
     abandonResponse(session, reply)
-    discard(payload)
+    discard(held)
     reply.code(storeFailed || error instanceof HandlerTimeout ? 503 : 500)
     done(asError(error))
   }
@@ -165,9 +150,9 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
   try {
     saving = finalSave(reply, session)
   } catch (error) {
-    return fail(error)
+    return fail(payload, error)
   }
-  if (!isPromise(saving)) return proceed()
+  if (!isPromise(saving)) return proceed(payload)
   // Only an extension or the check of a cookie may be left unconfirmed when the route's time is up.
   const isEssential = () => session.calls?.running !== undefined || session.isDirty
   sendAfter(saving, reply, payload, { proceed, fail, done, isEssential })

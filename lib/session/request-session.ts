@@ -380,10 +380,11 @@ export class RequestSession implements SessionView {
   }
 
   #becomeLoggedOut(): void {
+    const id = 'record' in this.#state ? this.#state.record.id : undefined
     this.#moveTo({ name: 'new' })
     this.#replaceData()
     this.#delivery?.withdraw()
-    if (!headersHaveLeft(this.#reply)) this.#delivery = Delivery.ofLogout(this.#settings, this.#reply, this.#via)
+    if (!headersHaveLeft(this.#reply)) this.#delivery = Delivery.ofLogout(this.#settings, this.#reply, this.#via, id)
   }
 
   #moveTo(state: SessionState): void {

@@ -38,7 +38,8 @@ export function tokenAuthenticator(
   const toAuth = options.callback('toAuth')
   const timeout = options.timeout('timeout', '5s')
   const now = options.clock('now')
-  const warnIfUserIsRead = userReadWarner(onceLogger(app.log))
+  const warnOnce = onceLogger(app.log)
+  const warnIfUserIsRead = userReadWarner(warnOnce)
 
   function admit(claims: Claims | TokenRefusal, request: FastifyRequest): Awaitable<Admission | TokenRefusal> {
     if (claims instanceof TokenRefusal) return claims
@@ -54,7 +55,7 @@ export function tokenAuthenticator(
 
   const check: AuthenticateToken = (token, request) => after(verify(token), claims => admit(claims, request))
   if (source === undefined) return check
-  const whose = joinIssuers(app, source, { issuer: options.given.issuer, timeout })
+  const whose = joinIssuers(app, source, { issuer: options.given.issuer, timeout }, warnOnce)
   return (token, request) =>
     after(whose(token, request), owner => {
       if (owner === 'mine') return check(token, request)

@@ -2,10 +2,14 @@ import type { FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
 import type { TokenVerifierOptions } from '../../types/token.js'
 import { after, within } from '../awaitable.js'
+import type { Warn } from '../warn-once.js'
 import { peek } from './signature.js'
 
 // One scope may have a registration for each of several issuers, all reading the same header or cookie. A token's `iss`
 // says which of them checks it. That claim is not verified yet, so it only picks the keys that must have signed it.
+
+/** The source of every `webToken`. Their getters may or may not read the same place. */
+export const ANY_GETTER = 'getToken'
 
 interface Member {
   readonly issuer: TokenVerifierOptions['issuer']
@@ -64,10 +68,18 @@ export function joinIssuers(
   scope: object,
   source: string,
   member: Member,
+  warn: Warn,
 ): (token: string, request: FastifyRequest) => Awaitable<Ownership> {
   const bySource = groups.get(scope) ?? new Map<string, Group>()
   const group: Group = bySource.get(source) ?? { members: [], lastAsked: new WeakMap() }
   groups.set(scope, bySource.set(source, group))
+  const sharesIssuer = ({ issuer }: Member) => [issuer].flat().some(each => [member.issuer].flat().includes(each))
+  if (source !== ANY_GETTER && group.members.some(sharesIssuer)) {
+    warn(
+      `two registrations in one scope read the ${source} for the same issuer, so the later one refuses tokens that only ` +
+        'the earlier one accepts. Give each its own issuer or its own scope, or give one a list of keys',
+    )
+  }
   group.members.push(member)
 
   return (token, request) => {

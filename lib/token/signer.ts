@@ -62,6 +62,8 @@ export function tokenSigner(options: TokenSignerOptions): SignToken {
         `A token signer takes an object of claims, with sub, iss, aud and jti as strings. Check ${mistyped}`,
       )
     }
+    if (typeof list === 'function')
+      throw new errors.InvalidUse('A token signer takes no callback: it returns the token')
     // `list.map(sign)` passes an index and the list.
     const forThis = new Options('sign', Array.isArray(list) ? {} : overrides, ['expiresIn', 'audience'])
     // Claims that have an `iat` were copied from an older token, so their other stamps are no wish of the caller's.

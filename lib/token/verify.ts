@@ -3,10 +3,10 @@ import { LruMap } from 'toad-cache'
 import type { Awaitable, Clock } from '../../types/time.js'
 import type { Claims, TokenVerifierOptions } from '../../types/token.js'
 import { after, within } from '../awaitable.js'
-import { unauthorized, unavailable } from '../errors.js'
+import { errors, unauthorized, unavailable } from '../errors.js'
 import { PRINTABLE } from '../http/headers.js'
 import { copyJson } from '../json.js'
-import { Options } from '../options.js'
+import { isObject, Options } from '../options.js'
 import { type ClaimRules, claimsFault, idsToText, OTHER_ISSUER, timeFault, TokenRefusal } from './claims.js'
 import { keySourceOf } from './key-source.js'
 import { type KeySource, LONGEST_TOKEN, peek, type VerificationKey, verifyWithAny } from './signature.js'
@@ -120,7 +120,13 @@ export function verifierOf(options: Options<TokenVerifierOptions>, log?: Fastify
  */
 export function tokenVerifier(options: TokenVerifierOptions): (token: string | null | undefined) => Promise<Claims> {
   const verify = verifierOf(new Options('tokenVerifier', options, VERIFY_OPTIONS))
-  return async token => {
+  return async (token, extra?: unknown) => {
+    // @fastify/jwt takes options or a callback here. Ignoring an `allowedAud` would let the wrong token in.
+    if (isObject(extra) || typeof extra === 'function') {
+      throw new errors.InvalidUse(
+        'A token verifier takes only the token, and gives a promise. Pass options to tokenVerifier()',
+      )
+    }
     if (!token) throw unauthorized('missing')
     let verdict: Claims | TokenRefusal
     try {

@@ -4,7 +4,7 @@ import fastifySession, { MemoryStore } from '@fastify/session'
 import bcrypt from 'bcrypt'
 import { guard, isWebToken } from 'fastify-auth-suite'
 import t from 'tap'
-import { createApp, loggedIn, visitor } from '../support/app.js'
+import { createApp, latch, loggedIn, visitor } from '../support/app.js'
 import { runBlock } from '../support/markdown.js'
 
 const env = { JWT_SECRET: 'supersecret', OLD_SESSION_SECRET: 'an old secret of at least thirty-two bytes' }
@@ -47,6 +47,8 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
   for (const step of ['allowWeakSecret', 'bcrypt.compare', 'unsign'])
     await runBlock('docs/migration.md', step, { app, db, oldStore, process: { env } })
   app.get('/me', { preHandler: loggedIn }, request => request.auth)
+  const gate = latch()
+  app.get('/slow', () => gate.wait().then(() => 'done'))
   app.get('/data', request => request.session.data)
   app.get('/api', { preHandler: guard(isWebToken) }, request => request.auth.token.sub)
   for (const visit of [member, expired, shopper]) visit.app = app
@@ -54,6 +56,11 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
 
   t.equal(await status(`${oldCookie.split('.')[0]}.forged`), 401, 'the old signature is checked')
   t.equal((await expired('/me')).statusCode, 401, 'and the old expiry')
+  const slow = member('/slow')
+  await gate.reached
+  t.equal(await status(oldCookie), 200, "the page's parallel requests are logged in too")
+  gate.open()
+  await slow
   for (let turn = 0; turn < 2; turn++) t.strictSame((await member('/me')).json(), { username: 'member', cart: ['tea'] })
   for (let turn = 0; turn < 2; turn++) t.strictSame((await shopper('/data')).json(), { cart: ['milk'] })
   t.same([records.size, await status(oldCookie)], [0, 401], 'the old records are gone')

@@ -1,7 +1,7 @@
 import csrfProtection from '@fastify/csrf-protection'
 import formBody from '@fastify/formbody'
 import { Authenticator } from '@fastify/passport'
-import { basicAuth, bearerToken, cookieToken, session } from 'fastify-auth-suite'
+import { basicAuth, bearerToken, cookieToken, session, tokenSigner, tokenVerifier, webToken } from 'fastify-auth-suite'
 import OAuth2Strategy from 'passport-oauth2'
 import t from 'tap'
 import { cookieOf, createApp, listen, refusesToBoot, sessionApp, visitor } from '../support/app.js'
@@ -176,6 +176,36 @@ t.test("reading request.user behind a token warns once, and the app's own reques
   t.equal(app.logs.length, 1)
 })
 
+t.test("@fastify/jwt's options and callbacks are refused, and a caught refusal is still logged", async t => {
+  const [token, verify] = [await sign({ aud: 'api' }), tokenVerifier({ secret })]
+  for (const extra of [{ allowedAud: 'reset' }, () => {}])
+    await t.rejects(verify(token, extra), /Pass options to tokenVerifier/)
+  t.match(await Promise.all([token].map(verify)), [{ aud: 'api' }])
+  t.throws(() => tokenSigner({ secret })({}, {}, () => {}), /no callback/)
+  const app = createApp(t)
+  await app.register(bearerToken, { secret })
+  app.get('/', async request =>
+    Promise.resolve()
+      .then(() => request.jwtVerify())
+      .catch(() => 'caught'),
+  )
+  t.equal((await app.inject('/')).body, 'caught')
+  t.match(app.logs, [/jwtVerify.*guard\(isWebToken\)/])
+})
+
+t.test('two registrations that cannot divide tokens by issuer get a warning at boot', async t => {
+  for (const [plugin, options, issuers, count] of [
+    [bearerToken, {}, [undefined, undefined], 1],
+    [cookieToken, { cookieName: 't' }, ['a', ['b', 'a']], 1],
+    [bearerToken, {}, ['a', undefined], 0],
+    [webToken, { getToken() {} }, ['a', 'a'], 0],
+  ]) {
+    const app = createApp(t)
+    for (const issuer of issuers) await app.register(plugin, { ...options, secret, issuer })
+    t.equal(app.logs.filter(line => line.includes('for the same issuer')).length, count)
+  }
+})
+
 t.test('request.session reaches a scope that was made before the plugin was registered', async t => {
   const app = createApp(t)
   await app.register(async scope => scope.decorateRequest('own', 1).get('/', request => request.session.data))
@@ -185,7 +215,13 @@ t.test('request.session reaches a scope that was made before the plugin was regi
 
 t.test("Fastify's own options of register are taken, and a prefix gets a warning", async t => {
   const app = createApp(t)
-  await app.register(session, { identify: false, prefix: undefined, logLevel: 'warn', logSerializers: {} })
+  await app.register(session, {
+    identify: false,
+    prefix: undefined,
+    skipOverride: true,
+    logLevel: 'warn',
+    logSerializers: {},
+  })
   await app.register(bearerToken, { secret, prefix: '/' })
   t.same(app.logs, [])
   const warnings = t.capture(process, 'emitWarning')

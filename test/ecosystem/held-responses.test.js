@@ -1,5 +1,5 @@
 import { createReadStream } from 'node:fs'
-import { Readable, Stream } from 'node:stream'
+import { PassThrough, Readable, Stream } from 'node:stream'
 import fastifyStatic from '@fastify/static'
 import { errorCodes } from 'fastify'
 import t from 'tap'
@@ -13,6 +13,9 @@ const BROKEN = {
   'a missing file': () => createReadStream('no-such-file'),
   'a missing file in a Response': () => new Response(Readable.toWeb(createReadStream('no-such-file'))),
   'a missing file as a web stream': () => Readable.toWeb(createReadStream('no-such-file')),
+  'a missing file that a Response wraps': () => new Response(createReadStream('no-such-file')),
+  'a missing file that a stream wraps': () => Readable.from(createReadStream('no-such-file')),
+  'a missing file that a web stream wraps': () => ReadableStream.from(createReadStream('no-such-file')),
   'a stream of the old kind': () => failing(new Stream()),
 }
 
@@ -32,6 +35,27 @@ for (const [name, make] of Object.entries(BROKEN)) {
     await pause()
   })
 }
+
+t.test('a stream that is held arrives whole, with its status and headers', async t => {
+  const { app, start, store } = await sessionApp(t, {
+    setUp: app => app.get('/held/:n', ({ auth, params }) => ((auth.seen = params.n), bodies[params.n][0]())),
+  })
+  const chunks = () => Readable.from(Array(100).fill('a'.repeat(1000)), { objectMode: false })
+  const bodies = [
+    [chunks, 100_000],
+    [() => Readable.toWeb(chunks()), 100_000],
+    [() => new PassThrough().end(), 0],
+    [() => Readable.from([]), 0],
+    [() => new Response(chunks(), { status: 201, headers: { 'x-kept': 'yes' } }), 100_000, 201, 'yes'],
+    [() => new Response(null, { status: 204 }), 0, 204],
+  ]
+  const [cookie, url] = [await start({ username: 'member' }), await listen(app)]
+  store.before.save = pause
+  for (const [n, [, length, status = 200, kept = null]] of bodies.entries()) {
+    const response = await fetch(`${url}/held/${n}`, { headers: { cookie } })
+    t.same([(await response.text()).length, response.status, response.headers.get('x-kept')], [length, status, kept])
+  }
+})
 
 t.test('handlerTimeout holds while the store hangs', needsHandlerTimeout, async t => {
   const { app, start, now, store } = await sessionApp(t, {
@@ -76,6 +100,7 @@ t.test('a guarded response is private, whoever sets the header', async t => {
     hook: () => 'late',
     object: hijacked({ 'Cache-Control': shared }),
     list: hijacked('Fine', ['Cache-Control', shared, 'x-other', '1']),
+    noMessage: hijacked(null, { 'Cache-Control': shared }),
     pairs: hijacked([['Cache-Control', shared]]),
   }
   const { app, start } = await sessionApp(t, {

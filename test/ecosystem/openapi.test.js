@@ -112,3 +112,21 @@ t.test("it runs after Zod's transform, needs no denyByDefault, and calls no guar
   t.equal(paths['/undescribed'].get.security, undefined)
   t.throws(() => openapiSecurity()({ swaggerObject: {} }), /needs OpenAPI 3/)
 })
+
+t.test('a mechanism that was not awaited never makes a guarded route look open', async t => {
+  async function documented(declare) {
+    const app = createApp(t)
+    await app.register(swagger, { openapi: { openapi: '3.1.0' }, transform: openapiSecurity() })
+    await app.register(async scope => void declare(scope.register(bearerToken, { secret })))
+    return (await validDocument(t, app)).paths['/'].get.security
+  }
+  t.same(await documented(scope => loggedIn.protect(scope).get('/', handler)), [{ bearerToken: [] }])
+  await t.rejects(
+    documented(scope => scope.get('/', { preHandler: [loggedIn] }, handler)),
+    /Await the mechanism/,
+  )
+  await t.rejects(
+    documented(scope => scope.get('/', loggedIn.handle(handler))),
+    /Await the mechanism/,
+  )
+})

@@ -69,3 +69,20 @@ t.test('a change that a socket never saved is logged when it closes', async t =>
   await until(() => app.logs.length > 0)
   t.match(app.logs, [/too late/])
 })
+
+t.test('handle() on a WebSocket route runs no handler, and names the fix', async t => {
+  const { app, start } = await sessionApp(t, {
+    async setUp(app) {
+      await app.register(websocket)
+      app.get(
+        '/socket',
+        { websocket: true },
+        loggedIn.handle(() => t.fail('the handler ran')),
+      )
+    },
+  })
+  const socket = await app.injectWS('/socket', { headers: { cookie: await start({ username: 'member' }) } })
+  await until(() => app.logs.length > 0)
+  t.match(app.logs[0], /WebSocket route.*preHandler/)
+  socket.terminate()
+})

@@ -48,6 +48,12 @@ t.test('with a stand-in for scrypt', async t => {
     }
   })
 
+  t.test('so does a legacy hash that its library cannot read', async t => {
+    Object.assign(costs, { length: 0, finished: 0 })
+    await t.rejects(verifyPassword('a', '!unusable', { legacy: () => JSON.parse('{') }), { code: 'AUTH_UNAVAILABLE' })
+    t.same([[...costs], costs.finished], [[17], 1])
+  })
+
   t.test('only true passes, a throw is a 503, and legacy never sees an unknown user', async t => {
     for (const answer of [1, 'true', new Error('no')])
       t.equal(await verifyPassword('a', 'md5', { legacy: () => answer }), false)

@@ -112,3 +112,22 @@ t.test("a parent's refusal that the child has overruled is not in the challenge"
   const { headers } = await app.inject({ url: '/', headers: { authorization: `Bearer ${token}` } })
   t.match(String(headers['www-authenticate']), /^(?!.*invalid_token).*insufficient_user_authentication/)
 })
+
+for (const kind of ['basicAuth', 'basicAuth over a session', 'bearerToken', 'cookieToken']) {
+  t.test(`a parent's onRequest guard does not let in what a child's ${kind} does not accept`, async t => {
+    const [plugin, optionsFor, headers = { authorization: basic('member', 'pw') }] = KINDS[kind]
+    const app = createApp(t)
+    let child
+    if (kind.includes('session')) await app.register(session, { identify: data => data.username })
+    await app.register(plugin, optionsFor(VERDICTS[200]))
+    app.addHook('onRequest', known)
+    await app.register(async scope => {
+      await scope.register(
+        plugin,
+        optionsFor(() => VERDICTS[child]()),
+      )
+      scope.get('/', () => 'in')
+    })
+    for (child of [200, 401, 503]) t.equal((await app.inject({ url: '/', headers })).statusCode, child)
+  })
+}

@@ -166,3 +166,16 @@ t.test(
     t.match(await both(), [/AUTH_UNAUTHORIZED/, /AUTH_UNAUTHORIZED/])
   },
 )
+
+t.test('a response with the credential loses the headers that a CDN obeys first', async t => {
+  const { run } = await sessionApp(t, { header: 'session-token' })
+  const { headers } = await run(undefined, async ({ session }, reply) => {
+    await session.login({ username: 'member' }, { via: 'header' })
+    reply.raw.setHeader('Surrogate-Control', 'max-age=600')
+    reply.headers({ 'CDN-Cache-Control': 'max-age=600', 'vercel-cdn-cache-control': 'max-age=600' })
+  })
+  t.same(
+    Object.entries(headers).filter(([name]) => name.endsWith('control')),
+    [['cache-control', 'no-store']],
+  )
+})

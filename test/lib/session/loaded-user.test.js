@@ -216,3 +216,18 @@ t.test('a double-clicked login works when toAuth refuses the old cookie', async 
   gate.open()
   t.equal(await second, 200)
 })
+
+t.test('a user can log out while the database is down, and the handler sees none of their data', async t => {
+  const { db, logIn, me, run } = await site(t)
+  const cookie = await logIn()
+  db.before = () => Promise.reject(new Error('down'))
+  const response = await run(cookie, ({ session }) => session.destroy().then(() => session.data))
+  db.before = undefined
+  t.strictSame([response.json(), cookieOf(response), (await me(cookie)).statusCode], [{}, 'sid=', 401])
+})
+
+t.test('request.session inside toAuth is an error that says so', async t => {
+  const { app, logIn, me } = await site(t, { toAuth: (_data, request) => request.session.data })
+  t.equal((await me(await logIn())).statusCode, 503)
+  t.match(app.logs[0], /not ready inside toAuth/)
+})

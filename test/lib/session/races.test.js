@@ -136,9 +136,13 @@ t.test('a cookie that has waited is sent only if it still opens the session', as
 })
 
 t.test('nor is it sent by a stream or a hijacked reply that starts late, or by a slow logout', async t => {
-  const { app, start, run, now } = await sessionApp(t)
+  const { app, start, run, now, store } = await sessionApp(t)
   const withdrawn = reply => until(() => !String(reply.raw.getHeader('set-cookie')).includes('sid='))
-  const rotate = cookie => run(cookie, request => request.session.regenerate())
+  // As another process would, so that only the store can tell.
+  const rotate = cookie => {
+    const record = store.inner.load(cookie.slice(4, 26))
+    return store.inner.save({ ...record, version: record.version + 1, secretHash: 'another' }, record.version)
+  }
   for (const respond of [
     (cookie, _request, reply) => {
       const stream = new PassThrough()
@@ -162,6 +166,54 @@ t.test('nor is it sent by a stream or a hijacked reply that starts late, or by a
     t.same([response.body, setCookies(response)], ['late', []])
   }
   t.same(app.logs, [])
+})
+
+for (const [name, meanwhile] of Object.entries({
+  'a rotation': (run, cookie) => run(cookie, ({ session }) => session.regenerate()),
+  'a logout': (run, cookie) => run(cookie, ({ session }) => session.destroy()),
+  'a login after a revocation': async (run, cookie, app) => {
+    await app.sessions.revokeAll('member')
+    await run(cookie, ({ session }) => session.login({ username: 'member' }))
+  },
+})) {
+  t.test(`${name} in this process withdraws a stream's waiting cookie at once`, async t => {
+    const { app, start, run, now } = await sessionApp(t)
+    const [cookie, bystander] = [await start({ username: 'member' }), await start({ username: 'bystander' })]
+    now.advance(2 * MINUTE)
+    const [streams, replies] = [[new PassThrough(), new PassThrough()], []]
+    const responses = [cookie, bystander].map((each, n) =>
+      run(each, (_request, reply) => (replies.push(reply), streams[n])).then(r => r),
+    )
+    await until(() => replies.filter(reply => reply.raw.hasHeader('set-cookie')).length === 2)
+    await meanwhile(run, cookie, app)
+    for (const stream of streams) stream.end('late')
+    t.strictSame((await Promise.all(responses)).map(cookieOf), [undefined, bystander])
+  })
+}
+
+t.test('the slow answer to a refused or ended session does not clear a login made meanwhile', async t => {
+  for (const [via, stamp, end] of [
+    ['cookie', 'old', () => {}],
+    ['header', 'old', () => {}],
+    ['cookie', 'new', session => session.destroy()],
+    ['header', 'new', session => session.destroy()],
+  ]) {
+    const { run } = await sessionApp(t, { header: 'token', toAuth: data => data.stamp === 'new' && data })
+    const logIn = stamp => request => request.session.login({ username: 'member', stamp }, { via })
+    const credential = response => (via === 'cookie' ? cookieOf(response) : response.headers.token)
+    for (const logsIn of [false, true]) {
+      const headers = { [via === 'cookie' ? 'cookie' : 'token']: credential(await run(undefined, logIn(stamp))) }
+      const response = await run(
+        undefined,
+        async ({ session }) => {
+          await end(session)
+          if (logsIn) await run(undefined, logIn('new'), { headers })
+        },
+        { headers },
+      )
+      t.equal(credential(response), logsIn ? undefined : via === 'cookie' ? 'sid=' : '')
+    }
+  }
 })
 
 t.test('a new secret that the headers left without is an error', async t => {
@@ -204,6 +256,15 @@ t.test('a hijacked reply extends the session through save(), and otherwise warns
   for (let turn = 0; turn < 2; turn++) await run(cookie, hijack).then(tick)
   t.match(app.logs, [/hijacked reply does not extend.*save\(\)/])
   t.equal(app.logs.length, 1)
+})
+
+t.test('with the logger off, that is a process warning', async t => {
+  const warnings = t.capture(process, 'emitWarning')
+  const { start, run, now } = await sessionApp(t, { fastify: { logger: false } })
+  const cookie = await start({ username: 'member' })
+  now.advance(2 * MINUTE)
+  await run(cookie, (_request, reply) => void reply.hijack().raw.end()).then(tick)
+  t.match(warnings(), [{ args: [/hijacked reply does not extend/] }])
 })
 
 t.test("a session that is longer than the browser's 400 days gets its cookie again in time", async t => {
