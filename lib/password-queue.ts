@@ -21,12 +21,17 @@ let running = 0
 // Node 24 it slows every promise in the process a little, so it is switched off when no password has come for a while.
 const waiter = new AsyncLocalStorage<() => boolean>()
 let switchOff: NodeJS.Timeout | undefined
+/** Whether this process hashes passwords here. It is not known until a job comes, or a callback answers without one. */
+let hasJobs: boolean | undefined
 
-function noteActivity(): void {
-  switchOff ??= setTimeout(() => {
-    switchOff = undefined
-    waiter.disable()
-  }, 10_000).unref()
+function stopTracking(): void {
+  clearTimeout(switchOff)
+  switchOff = undefined
+  waiter.disable()
+}
+
+function keepTracking(): void {
+  switchOff ??= setTimeout(stopTracking, 10_000).unref()
   switchOff.refresh()
 }
 
@@ -40,7 +45,8 @@ function startNext(): void {
 
 /** Runs `work` when a thread is free. If it `mayBeDropped` and its request has gone by then, it rejects with a 503. */
 export function inTurn<Result>(work: () => Promise<Result>, mayBeDropped: boolean): Promise<Result> {
-  noteActivity()
+  hasJobs = true
+  keepTracking()
   const isAwaited = mayBeDropped ? waiter.getStore() : undefined
   return new Promise((resolve, reject) => {
     queued.push({
@@ -80,17 +86,27 @@ export function whileAwaited<Answer>(
   requests: FastifyRequest[],
   authenticate: () => Awaitable<Answer>,
 ): Awaitable<Answer> {
-  if (switchOff === undefined) return within(timeout, 'authenticate', authenticate())
+  if (switchOff === undefined) {
+    const answer = within(timeout, 'authenticate', authenticate())
+    // The callback may be looking up its user, with a job to follow. The requests behind it must not go untracked.
+    if (isPromise(answer) && hasJobs !== false) keepTracking()
+    return answer
+  }
   let outcome: 'answered' | 'failed' | undefined
   // What is still queued once the callback has answered is the app's own work. Under `injectWS` there is no socket.
   const isAwaited = () =>
     outcome === 'answered' || (outcome === undefined && requests.some(({ raw }) => !raw.socket?.destroyed))
   const answer = within(timeout, 'authenticate', waiter.run(isAwaited, authenticate))
-  if (!isPromise(answer)) outcome = 'answered'
+  const settle = (how: typeof outcome): void => {
+    outcome = how
+    hasJobs ??= false
+    if (!hasJobs) stopTracking()
+  }
+  if (!isPromise(answer)) settle('answered')
   else
     answer.then(
-      () => (outcome = 'answered'),
-      () => (outcome = 'failed'),
+      () => settle('answered'),
+      () => settle('failed'),
     )
   return answer
 }

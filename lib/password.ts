@@ -30,6 +30,8 @@ interface ScryptHash {
 const NOBODY: ScryptHash = { cost: COST, salt: Buffer.alloc(16), key: Buffer.alloc(32) }
 const LEGACY_TIMEOUT = 5000
 const REHASH_WAIT = 1000
+/** A login waits for its new hash only until it is this old, which leaves room under a mechanism's 5 s timeout. */
+const LONGEST_WITH_REHASH = 3000
 
 const workOf = ({ ln, r, p }: Cost): number => 128 * 2 ** ln * r * p
 
@@ -137,6 +139,7 @@ export async function verifyPassword(
   // A request's body can hold anything.
   if (typeof password !== 'string') return false
   refuseIfFull()
+  const startedAt = performance.now()
   if (ours !== undefined && workOf(ours.cost) >= workOf(COST)) return (await fitsScrypt(password, ours)) && !isNobody
 
   // An old hash may be quick to check, and a quick refusal would show that the user exists. So a refusal also waits for
@@ -147,6 +150,8 @@ export async function verifyPassword(
   await Promise.allSettled(both)
   const [fits] = await Promise.all(both)
   if (!fits && ours) await fitsScrypt(password, NOBODY)
-  if (fits && rehash) await replaceHash(password, rehash)
-  return fits
+  if (!fits || !rehash) return fits
+  const timeLeft = Math.max(1, LONGEST_WITH_REHASH - (performance.now() - startedAt))
+  await within(timeLeft, 'rehash', replaceHash(password, rehash)).then(undefined, () => undefined)
+  return true
 }
