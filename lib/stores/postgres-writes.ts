@@ -16,8 +16,9 @@ const DIVISION_BY_ZERO = '22012'
 
 /**
  * A condition for each write's statement. `$1` is the table's name, and `$2` the list of ids. It shortens the wait for
- * locks until the end of the statement. No setting can cut an app's slow trigger short in that way. So on a table with
- * triggers, a statement for several sessions fails before it writes, by dividing by zero.
+ * locks until the end of the statement. A statement cannot give itself a time limit, so an app's trigger that is slow
+ * for one row would hold up the rest. On a table with triggers, a statement for several sessions therefore fails before
+ * it writes, by dividing by zero.
  */
 const IMPATIENT = `(
   SELECT set_config('lock_timeout', '25ms', true)
@@ -27,9 +28,9 @@ const IMPATIENT = `(
 ) IS NOT NULL`
 
 /** Says whether the server surely rolled the statement back, as for a constraint, a trigger or `statement_timeout`. */
-function isRefusal(error: Record<string, unknown>): boolean {
+function isRefusal({ code, severity }: Record<string, unknown>): boolean {
   // After these classes of SQLSTATE, which are about the connection and the server itself, the outcome is not known.
-  return 'severity' in error && error.severity !== 'FATAL' && !/^(08|57P|58|XX|40003)/.test(String(error.code))
+  return /^(?!08|57P|58|40003)(\d|P0)/.test(String(code)) && severity !== 'FATAL'
 }
 
 /**

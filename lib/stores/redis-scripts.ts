@@ -70,6 +70,8 @@ for i = 1, count do
   if ARGV[5 * i + 1] ~= '' then lastIndex = lastIndex + 1 end
   local ok, outcome = pcall(swap, KEYS[i + 1], KEYS[lastIndex], unpack(ARGV, 5 * i - 3, 5 * i + 1))
   outcomes[i] = ok and outcome or type(outcome) == 'table' and outcome.err or tostring(outcome)
+  -- A replica refuses every write. The client must get that as an error, or it would not reconnect.
+  if not ok and string.find(outcomes[i], 'READONLY') then return redis.error_reply('READONLY This server is a replica') end
   wrote = wrote or outcomes[i] == ${SAVED}
 end
 answer = cjson.encode(outcomes)

@@ -2,7 +2,7 @@ import { Redis as Upstash } from '@upstash/redis'
 import { redisStore } from 'fastify-auth-suite/stores/redis'
 import { createClient } from 'redis'
 import t from 'tap'
-import { cookieOf, MINUTE, sessionApp } from '../../support/app.js'
+import { cookieOf, MINUTE, sessionApp, until } from '../../support/app.js'
 import { open } from '../../support/clients.js'
 import { readPage, runBlock } from '../../support/markdown.js'
 import { needs } from '../../support/needs.js'
@@ -123,6 +123,9 @@ t.test('a primary that was demoted opens no session, and the recipe reconnects',
   old.cli('replicaof', 'no', 'one')
   t.equal((await app.inject({ url: '/me', headers: { cookie } })).statusCode, 200)
   t.equal(reconnects, 1)
+  old.cli('replicaof', '127.0.0.1', promoted.port)
+  t.equal(await start({ username: 'member' }), undefined)
+  await until(() => client.status === 'ready' && reconnects === 2, 'a refused login to reconnect too')
 })
 
 t.test('a client that cannot serve is named at boot, with its fix', async t => {
