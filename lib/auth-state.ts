@@ -82,14 +82,15 @@ export class AuthState {
   refusedAsCrossSite = false
   /** A guard has run, so the response is private. */
   isGuarded = false
-  /** A guard in an `onRequest` hook has run on credentials that a child scope then did not accept. */
-  isGuardOverruled = false
+  /** Guards that passed before a child scope overruled a verdict. They must pass again before the handler runs. */
+  rulesToRepeat: object[] | undefined
   /** What the running mechanism found in the request. It stays empty if only the app's callback knows. */
   credential = ''
   readonly #request: FastifyRequest
   #running: Placement | undefined
   #verdicts: Verdict[] | undefined
   #acceptances: Acceptance[] | undefined
+  #passedRules: object[] | undefined
 
   private constructor(request: FastifyRequest, reply: FastifyReply) {
     this.reply = reply
@@ -123,12 +124,17 @@ export class AuthState {
     this.credential = ''
   }
 
+  /** A guard has let the request in. That is kept only if a child scope may still overrule what the guard saw. */
+  notePass(rule: object): void {
+    if (this.#verdicts !== undefined) (this.#passedRules ??= []).push(rule)
+  }
+
   /** Gives `false` if a child scope has already decided about this credential. */
   #decide(outcome: Verdict['outcome'], undo?: () => void): boolean {
     if (this.#running?.hasRival !== true) return true
-    const overrule = (by: Verdict): void => {
+    const overrule = (): void => {
       undo?.()
-      this.isGuardOverruled ||= this.isGuarded && outcome === 'valid' && by.outcome !== 'valid'
+      this.rulesToRepeat = this.#passedRules?.slice()
     }
     const verdict = { placement: this.#running, credential: this.credential, outcome, overrule }
     return prevails(verdict, (this.#verdicts ??= []))

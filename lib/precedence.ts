@@ -9,7 +9,7 @@ export interface Verdict {
   readonly credential: string
   readonly outcome: 'valid' | 'invalid' | 'unavailable'
   /** Takes back what it did to the request, unless something else has changed that since. */
-  readonly overrule: (by: Verdict) => void
+  readonly overrule: () => void
 }
 
 /** Adds a verdict to a request's, and undoes those that it overrules. Gives `false` if it is overruled itself. */
@@ -18,6 +18,6 @@ export function prevails(verdict: Verdict, verdicts: Verdict[]): boolean {
   const rivals = verdicts.filter(other => other.placement.kind === kind && other.credential === verdict.credential)
   verdicts.push(verdict)
   if (rivals.some(other => other.placement.depth > depth)) return false
-  for (const other of rivals.reverse()) if (other.placement.depth < depth) other.overrule(verdict)
+  for (const other of rivals.reverse()) if (other.placement.depth < depth) other.overrule()
   return true
 }

@@ -3,13 +3,11 @@ import fastifyPlugin from 'fastify-plugin'
 import { AuthState, kState, type Mechanism } from '../lib/auth-state.js'
 import { isPromise } from '../lib/awaitable.js'
 import { errors, unavailable } from '../lib/errors.js'
-import { UNAUTHORIZED } from '../lib/guards/check.js'
-import { asHook } from '../lib/guards/enforce.js'
+import { repeatGuards } from '../lib/guards/enforce.js'
 import { checkGuardPlacement } from '../lib/guards/guard.js'
 import { preflightGate } from '../lib/guards/preflight.js'
 import { answerThrownRefusal } from '../lib/guards/refusal.js'
 import { watchRoutes } from '../lib/guards/routes.js'
-import { simpleRule } from '../lib/guards/rule.js'
 import { addChallenge, bearerCredentials } from '../lib/http/auth-headers.js'
 import { type CrossSiteCheck, crossSiteError } from '../lib/http/cross-site.js'
 import { isResponse, takeHeader } from '../lib/http/headers.js'
@@ -49,20 +47,14 @@ function closeIfRefused({ raw }: FastifyRequest, reply: FastifyReply): void {
   if ((raw as { upgrade?: boolean }).upgrade === true) reply.raw.once('finish', () => raw.socket.destroy())
 }
 
-const refuseAll = asHook(simpleRule('overruled by a child scope', () => UNAUTHORIZED))
-
-/** Lets the request go on, unless a guard has already let it in on a verdict that no longer stands. */
-function conclude(state: AuthState, done: (error?: Error) => void): void {
-  if (state.isGuardOverruled) refuseAll(state.reply.request, state.reply, done)
-  else done()
-}
-
 /** Adds the hooks that every mechanism shares. Those whose credentials a browser attaches pass a cross-site check. */
 export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCrossSite?: CrossSiteCheck): void {
   if (!app.hasRequestDecorator(kState)) {
     app.decorateRequest(kState, null)
     app.decorateRequest('auth', null)
-    app.addHook('preHandler', preflightGate)
+    app.addHook('preHandler', (request, reply, done) =>
+      preflightGate(request, reply, () => repeatGuards(request, reply, done)),
+    )
     app.addHook('onError', answerThrownRefusal)
     watchRoutes(app)
     app.addHook('onRoute', route => checkGuardPlacement({ ...route }))
@@ -85,12 +77,12 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     } catch (cause) {
       state.fail(cause)
     }
-    if (!isPromise(pending)) return conclude(state, done)
+    if (!isPromise(pending)) return done()
     pending.then(
-      () => conclude(state, done),
+      () => done(),
       (cause: unknown) => {
         state.fail(cause)
-        conclude(state, done)
+        done()
       },
     )
   }

@@ -28,8 +28,8 @@ export type SessionData = DeclaredSession<Record<string, unknown>>
 // Fastify infers a route's generic from its hooks. This phantom key shows that generic on the request, and a guard's
 // parameter type asks for `Auth` in it.
 declare const route: unique symbol
-// In a union with this, the generic is still inferred, but never compared. Comparing it would refuse requests that fit in
-// plain Fastify, such as one typed by a schema where a controller names its `Body`.
+// The key's type is `Route | Anything`, so TypeScript infers the route from it, and yet any two routes fit. A stricter key
+// would refuse code that plain Fastify accepts, such as a request typed by a schema for a controller that names its `Body`.
 // eslint-disable-next-line @typescript-eslint/no-empty-object-type -- `unknown` would swallow the union
 type Anything = {}
 

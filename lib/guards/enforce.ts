@@ -35,6 +35,11 @@ function abandon(verdict: ReturnType<Check>): void {
   if (isPromise(verdict)) verdict.then(undefined, () => undefined)
 }
 
+function letIn(state: AuthState, rule: Rule, done: HookDone): void {
+  state.notePass(rule)
+  done()
+}
+
 /**
  * Makes the hook for a rule, or for one of its checks. It raises an error with `done(error)` and never sends one itself,
  * since Fastify can run the handler while a sent reply waits in `onSend`.
@@ -51,14 +56,14 @@ export function asHook(rule: Rule, check = rule.check, reuse: Reuse = 'none'): H
       if (ignoresErrors(done)) throw calledByHand()
       return done(asError(thrown))
     }
-    if (verdict === undefined) return done()
+    if (verdict === undefined) return letIn(state, rule, done)
     if (ignoresErrors(done)) {
       abandon(verdict)
       throw calledByHand()
     }
 
     const conclude = (refusal: Refusal | undefined): void => {
-      if (refusal === undefined) return done()
+      if (refusal === undefined) return letIn(state, rule, done)
       if (sparePreflight(request, reply, state, done)) return
       const error = refuse(request, state, rule, refusal)
       if (error !== undefined) done(error)
@@ -68,6 +73,13 @@ export function asHook(rule: Rule, check = rule.check, reuse: Reuse = 'none'): H
       .then(conclude)
       .catch((thrown: unknown) => done(asError(thrown)))
   }
+}
+
+/** A `preHandler` hook. A parent's `onRequest` guard runs ahead of a child scope's mechanisms, so it may have to run again. */
+export function repeatGuards(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
+  const rule = AuthState.of(request)?.rulesToRepeat?.shift() as Rule | undefined
+  if (rule === undefined) return done()
+  asHook(rule)(request, reply, error => (error ? done(error) : repeatGuards(request, reply, done)))
 }
 
 /** The part of a Fastify instance that {@link protectScope} needs. */
@@ -100,7 +112,10 @@ export function requireRule(rule: Rule, request: FastifyRequest): object | null 
   if (typeof request?.raw !== 'object') throw new errors.InvalidUse("require() takes Fastify's request")
   const state = enter(request)
   const verdict = state.auth ? rule.check(state.auth, request, 'all') : UNAUTHORIZED
-  if (verdict === undefined) return state.auth
+  if (verdict === undefined) {
+    state.notePass(rule)
+    return state.auth
+  }
   if (!isPromise(verdict)) throw refusalToThrow(request, state, rule, verdict)
   abandon(verdict)
   throw new errors.InvalidUse(

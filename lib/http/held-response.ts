@@ -3,7 +3,7 @@ import createError from '@fastify/error'
 import type { FastifyReply } from 'fastify'
 import { asError } from '../errors.js'
 import { isResponse } from './headers.js'
-import { holdReply, releaseReply } from './reply-patches.js'
+import { deferFlush, holdReply, releaseReply } from './reply-patches.js'
 
 // Lets an `onSend` hook wait for I/O, while the response fails and times out as it would without the wait.
 
@@ -35,12 +35,22 @@ function startReading(payload: unknown): unknown {
   if (payload instanceof Readable) payload.read(0)
   const body = isResponse(payload) && !payload.bodyUsed ? payload.body : payload
   if (!(body instanceof ReadableStream) || body.locked) return payload
+  // `Response` cannot be made with every status or status text that `fetch` can give. Fastify sends no such status or text.
+  if (isResponse(payload) && payload.status > 599) return payload
   const started = body.pipeThrough(new TransformStream())
-  return isResponse(payload) ? new Response(started, payload) : started
+  return isResponse(payload) ? new Response(started, { status: payload.status, headers: payload.headers }) : started
+}
+
+/** Says whether Fastify has set the headers and begun to send this stream. */
+function isBeingSent(payload: unknown): boolean {
+  const body = bodyOf(payload)
+  return body instanceof ReadableStream ? body.locked : isStream(body) && body.readableFlowing !== null
 }
 
 /** Closes a stream that will never be sent, which would otherwise keep its file or socket open. */
-export function discard(payload: unknown): void {
+export function discard(reply: FastifyReply, payload: unknown): void {
+  // The stream is read once below, and must not send the headers of a success.
+  deferFlush(reply)
   // A stream can still fail after it is destroyed, as when its file turns out to be missing.
   const source = bodyOf(payload)
   if (isStream(source)) source.on('error', () => undefined)
@@ -76,6 +86,7 @@ interface Outcomes {
 export function sendAfter(work: PromiseLike<unknown>, reply: FastifyReply, payload: unknown, outcomes: Outcomes): void {
   const { proceed, fail, done, isEssential } = outcomes
   const replayError = isStream(payload) ? catchEarlyError(payload) : undefined
+  const endDeferral = typeof payload === 'object' ? deferFlush(reply) : undefined
   const held = startReading(payload)
   let timer: NodeJS.Timeout | undefined = undefined
   let isHeld = true
@@ -86,8 +97,10 @@ export function sendAfter(work: PromiseLike<unknown>, reply: FastifyReply, paylo
     isHeld = false
     clearTimeout(timer)
     releaseReply(reply)
+    const wantsFlush = endDeferral?.()
     try {
       next(held, failure)
+      if (wantsFlush && next === proceed && isBeingSent(held)) reply.raw.flushHeaders()
       replayError?.()
     } catch (error) {
       // `done` throws when Fastify cannot send the payload. Fastify catches that only if the hook was synchronous.

@@ -40,6 +40,21 @@ export function releaseReply(reply: Held): void {
 }
 
 /**
+ * Ignores `raw.flushHeaders` until the function that this gives is called, which then says whether it was asked for. An
+ * event stream flushes at its first read, and a held stream is read before its headers are ready.
+ * Test: "an event stream that flushes the headers at its first read".
+ */
+export function deferFlush({ raw }: FastifyReply): () => boolean {
+  let wasAsked = false
+  const original: unknown = Reflect.get(raw, 'flushHeaders')
+  raw.flushHeaders = () => void (wasAsked = true)
+  return () => {
+    Reflect.set(raw, 'flushHeaders', original)
+    return wasAsked
+  }
+}
+
+/**
  * Removes the reply's cookies, and ignores any that are set later. @fastify/cookie adds the handler's cookies through
  * `reply.header` in an `onSend` hook of its own, which may run after ours.
  * Test: "gives 503, with no cookie, Location or detail".

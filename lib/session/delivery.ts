@@ -33,7 +33,7 @@ const isClosed = ({ raw }: FastifyReply): boolean =>
  *
  * The browser keeps whichever cookie reaches it last. If this one waits for slow work while another tab logs in or
  * rotates the secret, it would replace the newer cookie and log the user out. So a newer credential withdraws those that
- * wait in this process. For other processes' sake, one that has waited is also checked against the store.
+ * wait in this process. Another process cannot do that, so one that has waited is also checked against the store.
  */
 export class Delivery {
   /** False once the cookie has been withdrawn, or replaced by a later one of this request. */
@@ -81,13 +81,19 @@ export class Delivery {
   }
 
   /**
-   * Puts an empty credential on the response, for the session with this id if there was one. A cookie is left out if
-   * that is slow to leave: the old one opens nothing.
+   * Puts an empty credential on the response, for the session with this id if there was one. The old one opens
+   * nothing, so it is left out if the response is slow to leave. Only a header whose client `asked` to log out stays.
    */
-  static ofLogout(settings: SessionSettings, reply: FastifyReply, via: Via, id: string | undefined): Delivery {
+  static ofLogout(
+    settings: SessionSettings,
+    reply: FastifyReply,
+    via: Via,
+    id: string | undefined,
+    asked: boolean,
+  ): Delivery {
     const delivery = new Delivery(settings, reply, via)
     delivery.#writer.set(reply, '', 0)
-    if (via === 'cookie') setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
+    if (via === 'cookie' || !asked) setTimeout(() => delivery.withdraw(), LONGEST_WAIT_TO_CLEAR).unref()
     if (id === undefined) return delivery
     for (const other of waiting.get(id) ?? []) if (other.#record !== undefined) other.withdraw()
     delivery.#wait(id)

@@ -141,7 +141,7 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
     const storeFailed = error instanceof errors.Unavailable
     if (storeFailed) reply.log.error({ err: error.cause }, 'the session could not be saved')
     abandonResponse(session, reply)
-    discard(held)
+    discard(reply, held)
     reply.code(storeFailed || error instanceof HandlerTimeout ? 503 : 500)
     done(asError(error))
   }

@@ -187,7 +187,7 @@ export class RequestSession implements SessionView {
    */
   async destroy(): Promise<WriteOutcome> {
     if ((await this.#removeRecord()) === 'dropped') return 'dropped'
-    this.#becomeLoggedOut()
+    this.#becomeLoggedOut('asked')
     return 'done'
   }
 
@@ -202,7 +202,7 @@ export class RequestSession implements SessionView {
    */
   async refuseUser(): Promise<WriteOutcome> {
     if (this.#state.name !== 'stored' || !(await endUnchanged(this.#settings, this.#state.record))) return 'dropped'
-    this.#becomeLoggedOut()
+    this.#becomeLoggedOut('refused')
     return 'done'
   }
 
@@ -379,12 +379,13 @@ export class RequestSession implements SessionView {
     this.#delivery?.withdraw()
   }
 
-  #becomeLoggedOut(): void {
+  #becomeLoggedOut(cause: 'asked' | 'refused'): void {
     const id = 'record' in this.#state ? this.#state.record.id : undefined
     this.#moveTo({ name: 'new' })
     this.#replaceData()
     this.#delivery?.withdraw()
-    if (!headersHaveLeft(this.#reply)) this.#delivery = Delivery.ofLogout(this.#settings, this.#reply, this.#via, id)
+    if (!headersHaveLeft(this.#reply))
+      this.#delivery = Delivery.ofLogout(this.#settings, this.#reply, this.#via, id, cause === 'asked')
   }
 
   #moveTo(state: SessionState): void {

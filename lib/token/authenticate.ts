@@ -6,7 +6,6 @@ import { after, within } from '../awaitable.js'
 import type { Options } from '../options.js'
 import { onceLogger } from '../warn-once.js'
 import { OTHER_ISSUER, TokenRefusal } from './claims.js'
-import { userReadWarner } from './former-user.js'
 import { joinIssuers } from './issuers.js'
 import { verifierOf, VERIFY_OPTIONS } from './verify.js'
 import { WebToken } from './web-token.js'
@@ -38,12 +37,9 @@ export function tokenAuthenticator(
   const toAuth = options.callback('toAuth')
   const timeout = options.timeout('timeout', '5s')
   const now = options.clock('now')
-  const warnOnce = onceLogger(app.log)
-  const warnIfUserIsRead = userReadWarner(warnOnce)
 
   function admit(claims: Claims | TokenRefusal, request: FastifyRequest): Awaitable<Admission | TokenRefusal> {
     if (claims instanceof TokenRefusal) return claims
-    warnIfUserIsRead(request)
     // Never `iat`: a refresh gives a new token without the user doing anything.
     const age = typeof claims.auth_time === 'number' ? now() - claims.auth_time * 1000 : Infinity
     const loginAge = age < -MOST_SKEW ? Infinity : age
@@ -55,7 +51,7 @@ export function tokenAuthenticator(
 
   const check: AuthenticateToken = (token, request) => after(verify(token), claims => admit(claims, request))
   if (source === undefined) return check
-  const whose = joinIssuers(app, source, { issuer: options.given.issuer, timeout }, warnOnce)
+  const whose = joinIssuers(app, source, { issuer: options.given.issuer, timeout }, onceLogger(app.log))
   return (token, request) =>
     after(whose(token, request), owner => {
       if (owner === 'mine') return check(token, request)

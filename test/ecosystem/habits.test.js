@@ -157,25 +157,6 @@ t.test('or it fails, naming the new form', async t => {
   }
 })
 
-t.test("reading request.user behind a token warns once, and the app's own request.user still works", async t => {
-  const app = createApp(t)
-  const headers = { authorization: `Bearer ${await sign({ sub: 'member' })}` }
-  await app.register(bearerToken, { secret })
-  app.get('/read', request => `${'user' in request} ${request.user}`)
-  app.get('/assign', request => ((request.user = 'assigned'), request.user))
-  await app.register(async scope => scope.decorateRequest('user', 'decorated').get('/own', request => request.user))
-  const bodies = requests => Promise.all(requests.map(async request => (await app.inject(request)).body))
-  t.same(await bodies(['/read', { url: '/assign', headers }, { url: '/own', headers }]), [
-    'false undefined',
-    'assigned',
-    'decorated',
-  ])
-  t.same(app.logs, [])
-  t.same(await bodies(Array(2).fill({ url: '/read', headers })), Array(2).fill('true undefined'))
-  t.match(app.logs, [/request.user.*request.auth.token/])
-  t.equal(app.logs.length, 1)
-})
-
 t.test("@fastify/jwt's options and callbacks are refused, and a caught refusal is still logged", async t => {
   const [token, verify] = [await sign({ aud: 'api' }), tokenVerifier({ secret })]
   for (const extra of [{ allowedAud: 'reset' }, () => {}])

@@ -47,6 +47,7 @@ t.test('a stream that is held arrives whole, with its status and headers', async
     [() => new PassThrough().end(), 0],
     [() => Readable.from([]), 0],
     [() => new Response(chunks(), { status: 201, headers: { 'x-kept': 'yes' } }), 100_000, 201, 'yes'],
+    [() => Object.defineProperty(new Response('proxied'), 'statusText', { value: '成功' }), 7],
     [() => new Response(null, { status: 204 }), 0, 204],
   ]
   const [cookie, url] = [await start({ username: 'member' }), await listen(app)]
@@ -54,6 +55,26 @@ t.test('a stream that is held arrives whole, with its status and headers', async
   for (const [n, [, length, status = 200, kept = null]] of bodies.entries()) {
     const response = await fetch(`${url}/held/${n}`, { headers: { cookie } })
     t.same([(await response.text()).length, response.status, response.headers.get('x-kept')], [length, status, kept])
+  }
+})
+
+t.test('an event stream that flushes the headers at its first read still does, once the session is saved', async t => {
+  for (const wrap of [Readable.from, events => ReadableStream.from(events)]) {
+    const gate = latch()
+    async function* events(reply) {
+      reply.raw.flushHeaders()
+      yield await gate.wait().then(() => 'event')
+    }
+    const { app, store } = await sessionApp(t, {
+      setUp: app =>
+        app.get('/events', ({ auth, query }, reply) => ((auth.seen = Number(query.n)), wrap(events(reply)))),
+    })
+    store.before.create = pause
+    const url = await listen(app)
+    t.equal((await fetch(`${url}/events?n=NaN`)).status, 500, 'but not if it cannot be saved')
+    const response = await fetch(`${url}/events?n=1`)
+    gate.open()
+    t.same([response.headers.getSetCookie().length, await response.text()], [1, 'event'])
   }
 })
 

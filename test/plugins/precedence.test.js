@@ -131,3 +131,33 @@ for (const kind of ['basicAuth', 'basicAuth over a session', 'bearerToken', 'coo
     for (child of [200, 401, 503]) t.equal((await app.inject({ url: '/', headers })).statusCode, child)
   })
 }
+
+t.test("a parent's early guard is judged on what the innermost scope makes of the user", async t => {
+  const isAdmin = guard(async auth => auth.admin === true)
+  const hooks = {
+    guard: isAdmin,
+    require: async request => void guard(auth => auth.admin === true).require(request),
+    'a caught require': async request =>
+      Promise.resolve(request)
+        .then(guard(() => false).require)
+        .catch(() => {}),
+  }
+  for (const [hook, children, status] of [
+    ['guard', [{ admin: false }], 401],
+    ['require', [{ admin: false }], 401],
+    ['guard', [false, { admin: true }], 200],
+    ['a caught require', [false], 200],
+  ]) {
+    const app = createApp(t)
+    await app.register(customAuth, { authenticate: () => ({ admin: true }) })
+    app.addHook('onRequest', hooks[hook])
+    const nest =
+      ([auth, ...rest]) =>
+      async scope => {
+        await scope.register(customAuth, { authenticate: () => auth })
+        await (rest.length > 0 ? scope.register(nest(rest)) : scope.get('/', () => 'in'))
+      }
+    await app.register(nest(children))
+    t.equal((await app.inject('/')).statusCode, status, hook)
+  }
+})

@@ -221,7 +221,10 @@ t.test('a user can log out while the database is down, and the handler sees none
   const { db, logIn, me, run } = await site(t)
   const cookie = await logIn()
   db.before = () => Promise.reject(new Error('down'))
-  const response = await run(cookie, ({ session }) => session.destroy().then(() => session.data))
+  const response = await run(cookie, async ({ session }) => {
+    const [ending, seen] = [session.destroy(), { ...session.data }]
+    return ending.then(() => seen)
+  })
   db.before = undefined
   t.strictSame([response.json(), cookieOf(response), (await me(cookie)).statusCode], [{}, 'sid=', 401])
 })

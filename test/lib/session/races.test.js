@@ -216,6 +216,14 @@ t.test('the slow answer to a refused or ended session does not clear a login mad
   }
 })
 
+t.test("a slow answer leaves out a refusal's empty header, since a login need not send the old one", async t => {
+  const { run } = await sessionApp(t, { header: 'token', toAuth: () => false })
+  const { headers } = await run(undefined, ({ session }) => session.login({ username: 'member' }, { via: 'header' }))
+  const slow = async (_request, reply) => [reply.getHeader('token'), await until(() => !reply.hasHeader('token'))][0]
+  const response = await run(undefined, slow, { headers: { token: headers.token } })
+  t.strictSame([response.body, response.headers.token], ['', undefined])
+})
+
 t.test('a new secret that the headers left without is an error', async t => {
   const gate = { outcomes: [] }
   const { app, start, store } = await sessionApp(t, {
