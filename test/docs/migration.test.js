@@ -4,7 +4,7 @@ import fastifySession, { MemoryStore } from '@fastify/session'
 import bcrypt from 'bcrypt'
 import { guard, isWebToken } from 'fastify-auth-suite'
 import t from 'tap'
-import { createApp, latch, loggedIn, visitor } from '../support/app.js'
+import { createApp, latch, loggedIn, until, visitor } from '../support/app.js'
 import { runBlock } from '../support/markdown.js'
 
 const env = { JWT_SECRET: 'supersecret', OLD_SESSION_SECRET: 'an old secret of at least thirty-two bytes' }
@@ -68,8 +68,7 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
 
   t.equal((await app.inject({ url: '/api', headers: { authorization: `Bearer ${token}` } })).body, '42')
   const logIn = async password => (await visitor(app).post('/login', { username: 'member', password })).statusCode
-  t.same(
-    [await logIn('wrong'), await logIn('right'), user.hash.slice(0, 8), await logIn('right')],
-    [401, 200, '$scrypt$', 200],
-  )
+  t.same([await logIn('wrong'), await logIn('right')], [401, 200])
+  await until(() => user.hash.startsWith('$scrypt$'))
+  t.equal(await logIn('right'), 200)
 })

@@ -5,6 +5,7 @@ import argon2 from 'argon2'
 import bcrypt from 'bcrypt'
 import { verifyPassword } from 'fastify-auth-suite'
 import t from 'tap'
+import { until } from '../support/until.js'
 
 const TYPED = 'cafe\u0301'
 const base64 = bytes => bytes.toString('base64').replaceAll('=', '')
@@ -21,7 +22,9 @@ for (const [kind, make, legacy] of [
     const hashes = [await make()]
     const options = { legacy, rehash: next => hashes.unshift(next) }
     t.same([await verifyPassword('wrong', hashes[0], options), hashes.length], [false, 1])
-    t.same([await verifyPassword(TYPED, hashes[0], options), hashes.length], [true, 2])
+    t.equal(await verifyPassword(TYPED, hashes[0], options), true)
+    // On a slow machine, the login may not have waited for it.
+    await until(() => hashes.length === 2)
     t.match(hashes[0], /^\$scrypt\$ln=17,/)
     t.same([await verifyPassword('caf\u00e9', hashes[0], options), hashes.length], [true, 2])
   })
@@ -69,6 +72,12 @@ t.test('with a stand-in for scrypt', async t => {
     const inner = `$scrypt$ln=17,r=8,p=1$${base64(Buffer.alloc(16))}$${base64(Buffer.alloc(32, 1))}`
     const check = () => verifyPassword('a', 'wrapped', { legacy: password => verifyPassword(password, inner) })
     t.same(await Promise.all(Array.from({ length: 6 }, check)), Array(6).fill(true))
+  })
+
+  t.test('a login waits for a quick rehash', async t => {
+    let stored
+    await verifyPassword('a', 'md5', { legacy: () => true, rehash: next => (stored = next) })
+    t.match(stored, /^\$scrypt\$ln=17,/)
   })
 
   t.test('a rehash that fails or hangs fails no login, and is reported', async t => {
