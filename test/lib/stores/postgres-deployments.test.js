@@ -177,6 +177,8 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
 
     const app = createApp(t)
     await app.register(fastifyPostgres, { connectionString: url })
+    // No store listens on this pool, and the server may stop before the pool's connections have closed.
+    app.pg.pool.on('error', () => {})
     await runBlock('docs/stores.md', 'new Pool(', { app, process: { env: { DATABASE_URL: url } } })
     t.same(await burst(app), Array(10).fill(200))
   })
