@@ -55,9 +55,13 @@ export function discard(reply: FastifyReply, payload: unknown): void {
   const source = bodyOf(payload)
   if (isStream(source)) source.on('error', () => undefined)
   const body = bodyOf(startReading(payload))
-  // A web stream's first read begins a moment later. A wrapper that is closed before that never closes its source.
-  if (body instanceof ReadableStream) setImmediate(() => void body.cancel().catch(() => undefined))
-  else if (isStream(body) && typeof body.destroy === 'function') body.destroy()
+  const close = (): void => {
+    if (body instanceof ReadableStream) body.cancel().catch(() => undefined)
+    else if (isStream(body) && typeof body.destroy === 'function') body.destroy()
+  }
+  // A web stream's first read begins a few promises later, and a wrapper that is closed before that never closes its
+  // source. A tick that is asked for from a microtask comes after all the other microtasks.
+  queueMicrotask(() => process.nextTick(close))
 }
 
 /**

@@ -16,6 +16,7 @@ const BROKEN = {
   'a missing file that a Response wraps': () => new Response(createReadStream('no-such-file')),
   'a missing file that a stream wraps': () => Readable.from(createReadStream('no-such-file')),
   'a missing file that a web stream wraps': () => ReadableStream.from(createReadStream('no-such-file')),
+  'a missing file that is wrapped twice': () => Readable.fromWeb(ReadableStream.from(createReadStream('no-such-file'))),
   'a stream of the old kind': () => failing(new Stream()),
 }
 
@@ -35,6 +36,18 @@ for (const [name, make] of Object.entries(BROKEN)) {
     await pause()
   })
 }
+
+t.test('nor does one that is discarded in the very turn that made it', async t => {
+  const { app } = await sessionApp(t, {
+    setUp: app => app.get('/broken', ({ auth, query }) => ((auth.bad = NaN), BROKEN[query.name]())),
+  })
+  const url = await listen(app)
+  for (const name of Object.keys(BROKEN)) {
+    const response = await fetch(`${url}/broken?${new URLSearchParams({ name })}`)
+    t.equal((await response.json()).code, 'AUTH_SESSION_UNSTORABLE', name)
+  }
+  await pause()
+})
 
 t.test('a stream that is held arrives whole, with its status and headers', async t => {
   const { app, start, store } = await sessionApp(t, {
