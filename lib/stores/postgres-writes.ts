@@ -29,8 +29,10 @@ const IMPATIENT = `(
 
 /** Says whether the server surely rolled the statement back, as for a constraint, a trigger or `statement_timeout`. */
 function isRefusal({ code, severity }: Record<string, unknown>): boolean {
+  // An app's own SQLSTATE may start with a letter, as Node's codes do. A wrapper of the pool may keep only the code.
+  const isFromServer = severity !== undefined || /^(\d|P0)/.test(String(code))
   // After these classes of SQLSTATE, which are about the connection and the server itself, the outcome is not known.
-  return /^(?!08|57P|58|40003)(\d|P0)/.test(String(code)) && severity !== 'FATAL'
+  return isFromServer && severity !== 'FATAL' && !/^(08|57P|58|XX|40003)/.test(String(code))
 }
 
 /**

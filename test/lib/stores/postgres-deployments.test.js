@@ -101,6 +101,15 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
       t.same(statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))), [503, 200, 200, 200])
   })
 
+  t.test("so does one that a check refuses with a code of the app's own", async t => {
+    const { run } = await site(t, 'checked')
+    await admin.query(`CREATE FUNCTION vet(name text) RETURNS boolean LANGUAGE plpgsql
+        AS 'BEGIN IF name <> ''member'' THEN RAISE USING ERRCODE = name; END IF; RETURN true; END';
+      ALTER TABLE checked ADD CHECK (vet(user_id))`)
+    for (const code of ['U0001', 'P0001', '28000'])
+      t.same(statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))), [503, 200, 200, 200])
+  })
+
   t.test('a trigger that is slow for one write holds up no other', async t => {
     await admin.query(
       "CREATE FUNCTION nap() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(60); RETURN NEW; END'",
