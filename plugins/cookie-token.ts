@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
-import { lineage } from '../lib/auth/placement.js'
+import { lineage } from '../lib/auth/per-app.js'
 import { COOKIE_ATTRIBUTES, COOKIE_NAME, cookieAttributes, CookieWriter } from '../lib/http/cookie-writer.js'
 import { crossSiteCheck } from '../lib/http/cross-site.js'
 import { HTTP_NAME } from '../lib/http/headers.js'

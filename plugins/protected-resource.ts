@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
-import { rootOf } from '../lib/auth/placement.js'
+import { perApp, rootOf } from '../lib/auth/per-app.js'
 import { errors } from '../lib/errors.js'
 import { kAlwaysPublic } from '../lib/guards/default-policy.js'
 import { rulesOf, type SeenRoute, watchRoutes } from '../lib/guards/routes.js'
@@ -17,18 +17,16 @@ const FOR_ANY_ORIGIN = { 'access-control-allow-origin': '*', 'access-control-all
 
 const HIDDEN_FROM_OPENAPI: object = { hide: true }
 
-const resourcesOf = new WeakMap<object, Resource[]>()
+const resourcesOf = perApp<Resource[]>('resources', () => [])
 
 const plainUrl = (text: unknown): URL | undefined =>
   typeof text === 'string' && !/[?#*\s]/.test(text) ? keyServerUrl(text, false) : undefined
 
 /** The hook goes on the root scope, since the resource's routes may be in any scope. */
 function addResource(app: FastifyInstance, resource: Resource): void {
-  const root = rootOf(app)
-  const resources = resourcesOf.get(root) ?? []
-  resourcesOf.set(root, resources)
+  const resources = resourcesOf(app)
   if (resources.push(resource) > 1) return
-  root.addHook('onSend', (_request, reply, payload, done) => {
+  rootOf(app).addHook('onSend', (_request, reply, payload, done) => {
     pointToMetadata(resources, reply, payload)
     done()
   })
@@ -84,7 +82,7 @@ export const protectedResource: FastifyPluginAsync<ProtectedResourceOptions> = d
       )
     }
     const path = url.pathname.replace(/\/$/, '')
-    if (resourcesOf.get(rootOf(app))?.some(each => each.path === path))
+    if (resourcesOf(app).some(each => each.path === path))
       options.fail('url', 'has the same path as an earlier resource. Give each resource a path of its own')
 
     addResource(app, { path, metadataUrl: url.origin + metadataPath })

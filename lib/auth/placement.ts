@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { lineage, perApp } from './per-app.js'
 
 // Keeps track of which mechanisms are registered in which scopes of an app.
 
@@ -21,17 +22,7 @@ export interface Placement {
   readonly hook: (request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void) => void
 }
 
-// The key is the HTTP server, since all the scopes of one app share it.
-const placements = new WeakMap<object, Placement[]>()
-
-/** Returns a scope and its parents, the root first. Fastify makes a child scope with its parent as the prototype. */
-export function lineage(scope: object | null): object[] {
-  return scope === null ? [] : [...lineage(Object.getPrototypeOf(scope) as object | null), scope]
-}
-
-export function rootOf<Scope extends { server: object }>(scope: Scope): Scope {
-  return lineage(scope).find(each => 'server' in each) as Scope
-}
+const placementsOf = perApp<Placement[]>('placements', () => [])
 
 /** Notes that a mechanism of this kind serves this scope. */
 export function place(
@@ -40,12 +31,12 @@ export function place(
   hook: Placement['hook'],
 ): Placement {
   const placement = { scope, schemes, kind, depth: lineage(scope).length, hook }
-  placements.set(scope.server, [...(placements.get(scope.server) ?? []), placement])
+  placementsOf(scope).push(placement)
   return placement
 }
 
 /** Returns the registrations that serve a scope. */
 export function placementsIn(scope: { server: object }): Placement[] {
   const scopes = lineage(scope)
-  return (placements.get(scope.server) ?? []).filter(each => scopes.includes(each.scope))
+  return placementsOf(scope).filter(each => scopes.includes(each.scope))
 }

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { RouteAccess } from '../../types/guard.js'
-import { lineage } from '../auth/placement.js'
+import { lineage } from '../auth/per-app.js'
 import { errors } from '../errors.js'
 import { configOf } from '../http/fastify-internals.js'
 import { UNAUTHORIZED } from './check.js'

@@ -1,7 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
-import { lineage, placementsIn, rootOf } from '../auth/placement.js'
+import { lineage, perApp, rootOf } from '../auth/per-app.js'
+import { placementsIn } from '../auth/placement.js'
 import type { AuthState } from '../auth/state.js'
 import { after, isPromise } from '../awaitable.js'
 import { asError } from '../errors.js'
@@ -41,8 +42,8 @@ interface ScopeFacts {
   readonly mechanismCount: number
 }
 
-/** The scopes of each app that have `protect` or `denyByDefault`, by the app's HTTP server. */
-const apps = new WeakMap<object, { readonly guarded: FastifyInstance[]; readonly logOnce: Warn }>()
+/** The scopes of the app that have `protect` or `denyByDefault`. */
+const appOf = perApp<{ readonly guarded: FastifyInstance[]; logOnce?: Warn }>('middleware', () => ({ guarded: [] }))
 const facts = new WeakMap<object, ScopeFacts>()
 const watched = new WeakSet<object>()
 const states = new WeakMap<object, AuthState>()
@@ -65,7 +66,7 @@ function complaintAbout(scope: FastifyInstance, path: string, state: AuthState |
   if (factsOf(scope).rules.length > 0) return TOO_EARLY
   if (state?.isStranger === false) return undefined
   const isUnder = ({ prefix }: FastifyInstance) => prefix !== '' && `${path}/`.startsWith(prefix.replace(/\/?$/, '/'))
-  const owner = apps.get(scope.server)?.guarded.find(each => lineage(each).includes(scope) && isUnder(each))
+  const owner = appOf(scope).guarded.find(each => lineage(each).includes(scope) && isUnder(each))
   if (owner !== undefined && factsOf(owner).rules.length > 0) return NO_ROUTE
   const policy = DefaultPolicy.of(owner ?? scope)
   const isPublicRoute = state !== undefined && DefaultPolicy.routeOf(state.reply.request)?.byDefault === 'public'
@@ -79,7 +80,7 @@ function runAndReport(scope: FastifyInstance, run: Run, ...[request, response, n
   const report = surviving(scope.log, () => {
     const isContent = (response.statusCode < 300 || response.statusCode === 304) && !isPreflight(request)
     const complaint = isContent && complaintAbout(scope, url.replace(/\?.*/s, ''), states.get(response))
-    if (complaint) apps.get(scope.server)?.logOnce(complaint)
+    if (complaint) appOf(scope).logOnce?.(complaint)
   })
   response.once('finish', report)
   run(request, response, error => {
@@ -127,7 +128,7 @@ function enterMiddleware(owner: FastifyInstance, run: Run, ...[raw, response, ne
   limitResponse(state.reply, 'isGuarded')
   const proceed = (passes: boolean): void => {
     if (passes) return run(raw, response, next)
-    if (isPreflight(raw) && !scope.hasPlugin('@fastify/cors')) apps.get(scope.server)?.logOnce(NO_CORS)
+    if (isPreflight(raw) && !scope.hasPlugin('@fastify/cors')) appOf(scope).logOnce?.(NO_CORS)
     postponed.set(request, { rules, state, run: done => run(raw, response, done) })
     next()
   }
@@ -152,8 +153,8 @@ function watchScope(scope: FastifyInstance): void {
 
 /** Called for a scope that has `protect` or `denyByDefault`. */
 export function watchMiddleware(scope: FastifyInstance): void {
-  const app = apps.get(scope.server) ?? { guarded: [], logOnce: onceLogger(scope.log, 'error') }
-  apps.set(scope.server, app)
+  const app = appOf(scope)
+  app.logOnce ??= onceLogger(scope.log, 'error')
   if (app.guarded.push(scope) > 1) return
   scope.addHook('onReady', done => {
     for (const each of scopesUnder(rootOf(scope))) watchScope(each)
@@ -164,7 +165,7 @@ export function watchMiddleware(scope: FastifyInstance): void {
 /** Called as each mechanism starts. Middleware gets only the raw request and response, and we must find the state. */
 export function prepareForMiddleware(state: AuthState): void {
   const { server, raw } = state.reply
-  if (!('use' in server) || !apps.has(server.server)) return
+  if (!('use' in server) || appOf(server).guarded.length === 0) return
   // After a failed boot, our `onReady` hook may never have run.
   watchScope(server)
   states.set(raw, state)

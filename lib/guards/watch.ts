@@ -2,6 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { WatchOptions } from '../../types/guard.js'
 import { announceFailure, announceRefusal } from '../audit.js'
+import { perApp } from '../auth/per-app.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
 import type { AuthState } from '../auth/state.js'
 import { Timeout, within } from '../awaitable.js'
@@ -16,13 +17,12 @@ import { schedule } from './schedule.js'
 /** A predicate that never answered would leave its connection open for ever. */
 const PREDICATE_TIMEOUT = 5000
 
-/** The HTTP servers of the apps that have begun to close. */
-const closedApps = new WeakSet<object>()
+const lifeOf = perApp('life', () => ({ isClosing: false }))
 
 /** The hook is `preClose`, so a store that the app closes afterwards is not taken for an outage. */
 export function stopWatchesAtClose(app: FastifyInstance): void {
   app.addHook('preClose', done => {
-    closedApps.add(app.server)
+    lifeOf(app).isClosing = true
     done()
   })
 }
@@ -68,7 +68,7 @@ class Watch {
   #stateIfOpen(): AuthState | undefined {
     const state = this.#running?.state
     const connection = state?.readOnly ? state.readOnly.connection : state?.reply
-    if (state && !closedApps.has(state.reply.server.server) && !(connection && isGone(connection))) return state
+    if (state && !lifeOf(state.reply.server).isClosing && !(connection && isGone(connection))) return state
     this.stop()
     return undefined
   }

@@ -1,6 +1,6 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { lineage, rootOf } from '../auth/placement.js'
+import { lineage, rootOf } from '../auth/per-app.js'
 import { hooksOf } from '../http/fastify-internals.js'
 import { refuseAfterFailedBoot } from './failed-boot.js'
 import { handlerRules, hookRules, PROTECTING_HOOKS, type Rule } from './rule.js'

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { lineage } from '../auth/placement.js'
+import { lineage, perApp } from '../auth/per-app.js'
 import { errors } from '../errors.js'
 import type { SessionSettings } from './settings.js'
 
@@ -8,13 +8,8 @@ interface Registration {
   readonly settings: SessionSettings
 }
 
-// The key is the HTTP server, since all the scopes of one app share it.
-const registrations = new WeakMap<object, Registration[]>()
-
 /** Returns every registration of `session` in the app, in any scope. */
-export function registrationsIn(app: { server: object }): Registration[] {
-  return registrations.get(app.server) ?? []
-}
+export const registrationsIn = perApp<Registration[]>('sessions', () => [])
 
 /** Says whether two scopes share routes. */
 const overlap = (one: object, other: object): boolean => lineage(one).includes(other) || lineage(other).includes(one)
@@ -28,5 +23,5 @@ export function registerSession(scope: FastifyInstance, settings: SessionSetting
         'or once in each of two sibling scopes',
     )
   }
-  registrations.set(scope.server, [...earlier, { scope, settings }])
+  earlier.push({ scope, settings })
 }
