@@ -83,7 +83,6 @@ export class AuthState {
   #findings = NO_FINDINGS
   /** The findings that nothing has overruled, in the order in which they were made. */
   #standing = NO_FINDINGS
-  #passed: object[] | undefined
   #mechanismsRun = 0
 
   private constructor(request: Writable, reply: FastifyReply, readOnly?: ReadOnlyRun) {
@@ -137,11 +136,6 @@ export class AuthState {
   /** The registration whose credentials `request.auth` came from, unless it is the session's own. */
   get source(): Placement | undefined {
     return this.#standing.findLast(({ verdict }) => verdict.is === 'valid')?.placement
-  }
-
-  /** The rules of the guards that have let the request in so far. */
-  get passed(): readonly object[] | undefined {
-    return this.#passed
   }
 
   get mechanismsRun(): number {
@@ -237,13 +231,6 @@ export class AuthState {
   /** The session's auth object has changed. `request.auth` follows, unless another mechanism has taken it. */
   follow(before: object, after: object): void {
     if (this.auth === before) this.#request.auth = after
-  }
-
-  /** Notes that a guard's rule has let the request in, and returns how many rules have. */
-  notePass(rule: object): number {
-    if (this.#passed === undefined) this.#passed = [rule]
-    else if (!this.#passed.includes(rule)) this.#passed.push(rule)
-    return this.#passed.length
   }
 }
 

@@ -1,8 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { AuthState } from '../auth/state.js'
+import type { AuthState } from '../auth/state.js'
 import { routeContextOf } from '../http/fastify-internals.js'
 import { enforceAgain, type HookDone } from './enforce.js'
 import { preflightGate } from './preflight.js'
+import { progressOf } from './progress.js'
 import type { Rule } from './rule.js'
 
 // A handler runs only if its guards accept the request at that moment. Hooks that run after a guard can log the user out,
@@ -10,15 +11,12 @@ import type { Rule } from './rule.js'
 // checked again after the route's last hook.
 
 const NO_RULES: readonly Rule[] = []
-const insisted = new WeakMap<FastifyRequest, Rule[]>()
 /** For each route's list of `preHandler` hooks: how many guards may have passed before it needs `lastCheck` added. */
 const coveredGuards = new WeakMap<object, number>()
 
-const passedRules = (request: FastifyRequest) => (AuthState.of(request)?.passed ?? NO_RULES) as readonly Rule[]
-
 function lastCheck(request: FastifyRequest, _reply: FastifyReply, done: HookDone): void {
-  const [passed, more] = [passedRules(request), insisted.get(request)]
-  enforceAgain(more ? [...new Set([...passed, ...more])] : passed, request, done)
+  const { passed = NO_RULES, insisted } = progressOf(request)
+  enforceAgain(insisted ? [...new Set([...passed, ...insisted])] : passed, request, done)
 }
 
 /**
@@ -26,7 +24,7 @@ function lastCheck(request: FastifyRequest, _reply: FastifyReply, done: HookDone
  * user whom an early guard no longer accepts. It is also all that is left if Fastify ever hides a route's hooks.
  */
 export function recheckEarlyGuards(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
-  if (!preflightGate(request, reply)) enforceAgain(passedRules(request), request, done)
+  if (!preflightGate(request, reply)) enforceAgain(progressOf(request).passed ?? NO_RULES, request, done)
 }
 
 /** Fastify binds each hook, so only its name tells whether a list already ends with a check of ours. */
@@ -50,12 +48,15 @@ function addLastCheck(request: FastifyRequest, guardCount: number): void {
 
 /** A rule has let the request in, and must still do so when the handler is about to run. */
 export function notePass(state: AuthState, rule: Rule): void {
-  addLastCheck(state.reply.request, state.notePass(rule))
+  const { request } = state.reply
+  const passed = (progressOf(request).passed ??= [])
+  if (!passed.includes(rule)) passed.push(rule)
+  addLastCheck(request, passed.length)
 }
 
 /** These rules must pass when the handler is about to run, whether or not a hook has enforced them by then. */
 export function insistOn(request: FastifyRequest, rules: Iterable<Rule> | undefined): void {
   if (rules === undefined) return
-  insisted.set(request, [...rules])
+  progressOf(request).insisted = [...rules]
   addLastCheck(request, Infinity)
 }

@@ -13,6 +13,7 @@ import { onceLogger, type Warn } from '../warn-once.js'
 import { DefaultPolicy } from './default-policy.js'
 import { enforceAgain, type HookDone } from './enforce.js'
 import { isPreflight } from './preflight.js'
+import { progressOf } from './progress.js'
 import { scopeRules } from './routes.js'
 import type { Rule } from './rule.js'
 
@@ -47,10 +48,6 @@ const appOf = perApp<{ readonly guarded: FastifyInstance[]; logOnce?: Warn }>('m
 const facts = new WeakMap<object, ScopeFacts>()
 const watched = new WeakSet<object>()
 const states = new WeakMap<object, AuthState>()
-const postponed = new WeakMap<
-  FastifyRequest,
-  { rules: readonly Rule[]; state: AuthState; run: (done: HookDone) => void }
->()
 
 function factsOf(scope: FastifyInstance): ScopeFacts {
   const known = facts.get(scope) ?? {
@@ -129,7 +126,7 @@ function enterMiddleware(owner: FastifyInstance, run: Run, ...[raw, response, ne
   const proceed = (passes: boolean): void => {
     if (passes) return run(raw, response, next)
     if (isPreflight(raw) && !scope.hasPlugin('@fastify/cors')) appOf(scope).logOnce?.(NO_CORS)
-    postponed.set(request, { rules, state, run: done => run(raw, response, done) })
+    progressOf(request).postponed = { rules, state, run: done => run(raw, response, done) }
     next()
   }
   whenJudged(rules, state, proceed, next)
@@ -173,16 +170,22 @@ export function prepareForMiddleware(state: AuthState): void {
 
 /** Runs the middleware that a request went past, if a hook has since logged the user in. The body is still unread. */
 export function resumeBeforeBody(request: FastifyRequest, done: HookDone): void {
-  const waiting = postponed.get(request)
+  const progress = progressOf(request)
+  const waiting = progress.postponed
   if (waiting === undefined) return done()
-  const proceed = (passes: boolean): void => (passes && postponed.delete(request) ? waiting.run(done) : done())
+  const proceed = (passes: boolean): void => {
+    if (!passes || progress.postponed === undefined) return done()
+    progress.postponed = undefined
+    waiting.run(done)
+  }
   whenJudged(waiting.rules, waiting.state, proceed, done)
 }
 
 /** Enforces the scope's guards on a request that went past its middleware, and then runs that middleware. */
 export function resumeBeforeHandler(request: FastifyRequest, done: HookDone): void {
-  const waiting = postponed.get(request)
+  const progress = progressOf(request)
+  const waiting = progress.postponed
   if (waiting === undefined) return done()
-  postponed.delete(request)
+  progress.postponed = undefined
   enforceAgain(waiting.rules, request, error => (error ? done(error) : waiting.run(done)), 'identity')
 }

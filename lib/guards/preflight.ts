@@ -1,12 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { headerLines } from '../http/headers.js'
 import { refuseAnswerUnless } from '../http/reply-patches.js'
+import { progressOf } from './progress.js'
 
 // A CORS preflight carries no credentials, and @fastify/cors may come after a scope-wide guard. So the guard lets
 // it continue, but only as far as the CORS plugin: no handler runs, and no other answer is sent.
-
-/** `waiting-for-cors`: a guard refused the preflight, and only CORS may answer it. `too-late`: guards now refuse it outright. */
-const stages = new WeakMap<FastifyRequest, 'waiting-for-cors' | 'too-late'>()
 
 /** @fastify/cors has accepted the preflight, and set its headers. */
 const isApproved = (request: FastifyRequest): boolean => Reflect.get(request, 'corsPreflightEnabled') === true
@@ -33,8 +31,8 @@ export function sparePreflight(request: FastifyRequest, reply: FastifyReply, nex
     reply.code(204).send()
     return true
   }
-  if (stages.get(request) === 'too-late' || !corsIsStillToCome(request, reply)) return false
-  stages.set(request, 'waiting-for-cors')
+  if (progressOf(request).preflight === 'too-late' || !corsIsStillToCome(request, reply)) return false
+  progressOf(request).preflight = 'waiting-for-cors'
   refuseAnswerUnless(reply, payload => payload === undefined && isApproved(request))
   next()
   return true
@@ -46,8 +44,8 @@ export function sparePreflight(request: FastifyRequest, reply: FastifyReply, nex
  */
 export function preflightGate(request: FastifyRequest, reply: FastifyReply): boolean {
   if (request.method !== 'OPTIONS') return false
-  const isWaiting = stages.get(request) === 'waiting-for-cors'
+  const isWaiting = progressOf(request).preflight === 'waiting-for-cors'
   if (isWaiting) reply.code(204).send()
-  else stages.set(request, 'too-late')
+  else progressOf(request).preflight = 'too-late'
   return isWaiting
 }

@@ -4,6 +4,7 @@ import { AuthState } from '../auth/state.js'
 import { addChallenge } from '../http/auth-headers.js'
 import { loginLocation } from '../http/navigation.js'
 import type { Refusal } from './check.js'
+import { progressOf } from './progress.js'
 import type { Rule } from './rule.js'
 
 // Turns a guard's refusal into a response. The status and challenge go on the reply and not only on the error, since an
@@ -13,15 +14,11 @@ export const kLoginPage = Symbol('fastify-auth-suite.loginPage')
 
 /** The errors that `require` has thrown. The app may catch one, so the reply is left alone until it reaches Fastify. */
 const thrown = new WeakMap<object, Refusal>()
-const redirects = new WeakMap<FastifyRequest, string>()
-
-/** The scopes that would have got a refused request past its guard, for `protectedResource`'s challenge. */
-export const neededScopes = new WeakMap<FastifyRequest, readonly string[]>()
 
 function errorFor(request: FastifyRequest, state: AuthState, rule: Rule, refusal: Refusal): Error {
   request.log.info({ guard: rule.name }, 'a guard refused the request')
   const scopes = rule.alternatives.find(each => each?.length)
-  if (scopes !== undefined) neededScopes.set(request, scopes)
+  if (scopes !== undefined) progressOf(request).neededScopes = scopes
   const error = state.unavailable ?? refusal.error(state)
   announceRefusal(error, state, rule.name)
   return error
@@ -59,7 +56,7 @@ export function answerThrownRefusal(
 ): void {
   const [state, refusal] = [AuthState.of(request), thrown.get(error)]
   const location = state && refusal && prepare(request, reply, state, refusal)
-  if (location !== undefined) redirects.set(request, location)
+  if (location !== undefined) progressOf(request).redirect = location
   // A handler's own call, such as `verifyPassword`, may have failed.
   announceFailure(error, state)
   done()
@@ -72,7 +69,7 @@ export function redirectThrownRefusal(
   payload: unknown,
   done: (error: null, payload: unknown) => void,
 ): void {
-  const location = reply.statusCode === 401 ? redirects.get(request) : undefined
+  const location = reply.statusCode === 401 ? progressOf(request).redirect : undefined
   if (location === undefined) return done(null, payload)
   reply.code(303).header('location', location).removeHeader('content-type')
   done(null, '')

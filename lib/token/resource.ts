@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import { neededScopes } from '../guards/refusal.js'
+import { progressOf } from '../guards/progress.js'
 import { formatParameters } from '../http/auth-headers.js'
 import { isResponse } from '../http/headers.js'
 import { beforeHeaders } from '../http/reply-patches.js'
@@ -22,7 +22,7 @@ function withParameters(challenge: string, parameters: Record<string, string>): 
 
 function amendChallenges({ raw, request }: FastifyReply, { metadataUrl }: Resource, status: number): void {
   const lines = [raw.getHeader('www-authenticate') ?? []].flat().map(String)
-  const scope = status === 401 ? neededScopes.get(request)?.join(' ') : undefined
+  const scope = status === 401 ? progressOf(request).neededScopes?.join(' ') : undefined
   const parameters = { ...(scope !== undefined && { scope }), resource_metadata: metadataUrl }
   const bearers = status === 401 && !lines.some(isBearer) ? ['Bearer'] : lines.filter(isBearer)
   if (bearers.length === 0) return

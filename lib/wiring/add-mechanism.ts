@@ -8,6 +8,7 @@ import { unavailable } from '../errors.js'
 import type { HookDone } from '../guards/enforce.js'
 import { recheckEarlyGuards } from '../guards/last-check.js'
 import { prepareForMiddleware } from '../guards/middleware.js'
+import { kProgress } from '../guards/progress.js'
 import { answerThrownRefusal } from '../guards/refusal.js'
 import { watchRoutes } from '../guards/routes.js'
 import { stopWatchesAtClose } from '../guards/watch.js'
@@ -30,6 +31,7 @@ function noteUpgrade({ raw }: FastifyRequest, reply: FastifyReply): void {
 /** Adds what all the mechanisms of a scope share. */
 function prepareScope(app: FastifyInstance): void {
   app.decorateRequest(kState, null)
+  app.decorateRequest(kProgress, null)
   app.decorateRequest('auth', null)
   app.addHook('preHandler', recheckEarlyGuards)
   app.addHook('onError', answerThrownRefusal)
