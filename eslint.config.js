@@ -4,15 +4,18 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import typescript from 'typescript-eslint'
 
-// Imports point only down this list, and folders on one line never import each other. 'lib' is the files directly in it.
+// Imports point only down this list, and folders on one line never import each other.
 const LAYERS = [
   ['plugins', 'lib/testing'],
   ['lib/wiring', 'lib/migration'],
   ['lib/session', 'lib/token', 'lib/basic'],
   ['lib/session/records'],
-  ['lib/session/data', 'lib/stores', 'lib/guards', 'lib/password'],
+  ['lib/session/data', 'lib/stores', 'lib/stores/redis', 'lib/stores/sql', 'lib/guards', 'lib/password'],
+  ['lib/stores/drivers', 'lib/stores/record', 'lib/guards/routes'],
+  ['lib/guards/rules'],
   ['lib/http', 'lib/auth'],
-  ['lib'],
+  ['lib/options', 'lib/async'],
+  ['lib/reporting', 'lib/values'],
   ['types'],
 ]
 

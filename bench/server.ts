@@ -14,9 +14,9 @@ import {
   session,
   type SessionStore,
 } from '../dist/index.js'
-import { postgresStore } from '../dist/lib/stores/postgres.js'
-import { redisStore } from '../dist/lib/stores/redis.js'
-import { sqliteStore } from '../dist/lib/stores/sqlite.js'
+import { postgresStore } from '../dist/lib/stores/sql/postgres.js'
+import { redisStore } from '../dist/lib/stores/redis/store.js'
+import { sqliteStore } from '../dist/lib/stores/sql/sqlite.js'
 import { fill } from './crowd.js'
 import { cartOf, isPassword, readSetup, SERVER_OPTIONS } from './setup.js'
 

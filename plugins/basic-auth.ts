@@ -1,7 +1,7 @@
 import type { FastifyPluginAsync } from 'fastify'
 import { basicMechanism } from '../lib/basic/mechanism.js'
 import { crossSiteCheck } from '../lib/http/cross-site.js'
-import { Options } from '../lib/options.js'
+import { Options } from '../lib/options/options.js'
 import { addMechanism } from '../lib/wiring/add-mechanism.js'
 import { definePlugin } from '../lib/wiring/define-plugin.js'
 import type { BasicAuthOptions } from '../types/basic.js'

@@ -1,6 +1,6 @@
 import type { FastifyPluginAsync } from 'fastify'
-import { kLoginPage, redirectThrownRefusal } from '../lib/guards/refusal.js'
-import { Options } from '../lib/options.js'
+import { kLoginPage, redirectThrownRefusal } from '../lib/guards/rules/refusal.js'
+import { Options } from '../lib/options/options.js'
 import { definePlugin } from '../lib/wiring/define-plugin.js'
 import type { LoginRedirectOptions } from '../types/guard.js'
 

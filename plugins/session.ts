@@ -1,5 +1,5 @@
 import type { FastifyPluginAsync } from 'fastify'
-import { errors } from '../lib/errors.js'
+import { errors } from '../lib/reporting/errors.js'
 import { explainFormerSessionCalls } from '../lib/migration/former-decorators.js'
 import { withFormerInterface } from '../lib/migration/former-session.js'
 import { saveOnSend } from '../lib/session/final-save.js'

@@ -1,7 +1,7 @@
 import type { FastifyPluginAsync } from 'fastify'
 import { realmOf } from '../lib/http/auth-headers.js'
 import { explainFormerJwtCalls } from '../lib/migration/former-decorators.js'
-import { Options } from '../lib/options.js'
+import { Options } from '../lib/options/options.js'
 import { tokenAuthenticator, TOKEN_OPTIONS } from '../lib/token/authenticate.js'
 import { bearerMechanism, fromGetter } from '../lib/token/bearer.js'
 import { ANY_GETTER } from '../lib/token/issuers.js'

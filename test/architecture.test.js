@@ -25,6 +25,13 @@ t.test('no file imports itself, however indirectly, and types count too', async 
   t.ok(importsOf('plugins/session.ts').includes('lib/session/load.ts'))
 })
 
+t.test('every file of lib/ is in the folder of a subject', async t => {
+  t.strictSame(
+    FILES.filter(file => dirname(file) === 'lib'),
+    [],
+  )
+})
+
 t.test('no two types share a name', async t => {
   const names = FILES.flatMap(file => readPage(file).match(/(?<=^(export )?(interface|type|class) )\w+/gm) ?? [])
   t.ok(names.includes('RequestSession'))
@@ -38,9 +45,9 @@ t.test('the linter refuses an import that points sideways or up', async t => {
   const eslint = new ESLint({ cwd: ROOT })
   for (const [file, path, allowed] of [
     ['lib/basic/cache.ts', '../session/controls.js', false],
-    ['lib/stores/redis.ts', '../session/record.js', false],
-    ['lib/errors.ts', './http/headers.js', false],
-    ['types/auth.ts', '../lib/errors.js', false],
+    ['lib/stores/redis/store.ts', '../../session/slot.js', false],
+    ['lib/reporting/errors.ts', '../http/headers.js', false],
+    ['types/auth.ts', '../lib/reporting/errors.js', false],
     ['plugins/session.ts', '../lib/testing/index.js', false],
     ['lib/session/settings.ts', '../stores/memory.js', true],
   ]) {

@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { errors } from '../errors.js'
+import { errors } from '../reporting/errors.js'
 import { placementsIn } from './placement.js'
 import { AuthState, type ReadOnlyRun } from './state.js'
 

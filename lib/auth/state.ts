@@ -2,9 +2,9 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { RequestSubject } from '../../types/audit.js'
 import type { UnauthorizedReason } from '../../types/auth.js'
 import type { Awaitable } from '../../types/time.js'
-import { announceFailure } from '../audit.js'
-import { errors, unavailable } from '../errors.js'
-import { isObject } from '../options.js'
+import { announceFailure } from '../reporting/audit.js'
+import { errors, unavailable } from '../reporting/errors.js'
+import { isObject } from '../options/options.js'
 import type { Placement, SecurityScheme } from './placement.js'
 import {
   type Finding,

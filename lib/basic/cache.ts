@@ -2,7 +2,7 @@ import { createHmac, generateKeySync } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 import { LruMap } from 'toad-cache'
 import type { Awaitable, Clock } from '../../types/time.js'
-import { after, isPromise } from '../awaitable.js'
+import { after, isPromise } from '../async/awaitable.js'
 import { callAuthenticate } from '../password/queue.js'
 
 const MOST_ENTRIES = 10_000

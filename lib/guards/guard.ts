@@ -16,12 +16,12 @@ import type {
 import type { Auth } from '../../types/auth.js'
 import type { Guard, Inferring, WatchOptions } from '../../types/guard.js'
 import type { Awaitable, Duration } from '../../types/time.js'
-import { errors } from '../errors.js'
-import { Options } from '../options.js'
-import { checkRecent, checkThat, FORBIDDEN, type Predicate, UNAUTHORIZED } from './check.js'
-import { allowsRequest, asHandler, asHook, type Handler, requireRule, runWithRule } from './forms.js'
+import { errors } from '../reporting/errors.js'
+import { Options } from '../options/options.js'
+import { checkRecent, checkThat, FORBIDDEN, type Predicate, UNAUTHORIZED } from './rules/check.js'
+import { allowsRequest, asHandler, asHook, type Handler, requireRule, runWithRule } from './rules/forms.js'
 import { protectScope } from './protect.js'
-import { anyRule, handlerRules, hookRules, type Rule, ruleWith, simpleRule, tokenPredicates } from './rule.js'
+import { anyRule, handlerRules, hookRules, type Rule, ruleWith, simpleRule, tokenPredicates } from './rules/rule.js'
 import { watchRule } from './watch.js'
 
 /** What each handler from `handle` is made of, for `dispatch`. */

@@ -1,9 +1,9 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import { enforce, type HookDone } from './enforce.js'
-import { asHook } from './forms.js'
+import { enforce, type HookDone } from './rules/enforce.js'
+import { asHook } from './rules/forms.js'
 import { resumeBeforeBody, resumeBeforeHandler, watchMiddleware } from './middleware.js'
-import { watchRoutes } from './routes.js'
-import { hookRules, type Rule } from './rule.js'
+import { watchRoutes } from './routes/seen-routes.js'
+import { hookRules, type Rule } from './rules/rule.js'
 
 // A rule on a scope runs twice. Its early part runs in `preParsing`, which comes after every `onRequest` hook and before
 // the body is read. The whole rule runs in `preHandler`, the only hook that `reply.callNotFound()` runs.

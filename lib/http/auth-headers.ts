@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import type { Options } from '../options.js'
+import type { Options } from '../options/options.js'
 import { headerLines, PRINTABLE, setHeaderLines } from './headers.js'
 
 export function realmOf(options: Options<{ realm?: string | undefined }>, fallback: string): string {

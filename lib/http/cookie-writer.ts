@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CookieAttributes } from '../../types/browser.js'
-import type { Options } from '../options.js'
-import type { Warn } from '../warn-once.js'
+import type { Options } from '../options/options.js'
+import type { Warn } from '../reporting/warn-once.js'
 import { limitResponse } from './cache-policy.js'
 import { headerLines, setHeaderLines } from './headers.js'
 

@@ -1,9 +1,9 @@
 import type { FastifyRequest } from 'fastify'
 import type { CsrfOption } from '../../types/browser.js'
 import type { Awaitable } from '../../types/time.js'
-import { within } from '../awaitable.js'
-import { errors } from '../errors.js'
-import type { Options } from '../options.js'
+import { within } from '../async/awaitable.js'
+import { errors } from '../reporting/errors.js'
+import type { Options } from '../options/options.js'
 import { configOf } from './fastify-internals.js'
 
 /** Says whether to refuse a request. The handshake of a connection is checked whatever its method. It returns a promise only if it must ask the app's function, and that promise rejects if the function fails. */

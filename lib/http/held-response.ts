@@ -1,8 +1,8 @@
 import { finished, PassThrough, Readable } from 'node:stream'
 import createError from '@fastify/error'
 import type { FastifyReply } from 'fastify'
-import { asError } from '../errors.js'
-import { surviving } from '../survive.js'
+import { asError } from '../reporting/errors.js'
+import { surviving } from '../reporting/survive.js'
 import { isResponse } from './headers.js'
 import { deferFlush, holdReply, releaseReply } from './reply-patches.js'
 

@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
-import { unauthorized } from '../errors.js'
-import { isObject } from '../options.js'
+import { unauthorized } from '../reporting/errors.js'
+import { isObject } from '../options/options.js'
 import { hasSentHeaders } from './headers.js'
 
 // Every override of a reply's own members. Each rests on a behaviour of Fastify that is no documented API, so check

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
-import { errors } from '../errors.js'
-import { onceLogger } from '../warn-once.js'
+import { errors } from '../reporting/errors.js'
+import { onceLogger } from '../reporting/warn-once.js'
 
 // An app that has moved over may still call a decorator of @fastify/jwt or @fastify/session. These stand-ins throw an
 // error that names the new form. They are added when the app is ready, and only where the name is free, so the real

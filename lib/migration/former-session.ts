@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import { asError, errors } from '../errors.js'
+import { asError, errors } from '../reporting/errors.js'
 import { Controls } from '../session/controls.js'
-import { surviving } from '../survive.js'
+import { surviving } from '../reporting/survive.js'
 
 // With @fastify/session, `request.session` is the data and its methods in one object, and the methods take callbacks.
 // Apps that have moved over, and plugins that were written for it, still treat it so. Each such use works here, or throws

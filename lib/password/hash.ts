@@ -1,8 +1,8 @@
 import { randomBytes, scrypt, timingSafeEqual } from 'node:crypto'
 import type { Awaitable } from '../../types/time.js'
-import { within } from '../awaitable.js'
-import { errors, unavailable } from '../errors.js'
-import { Options } from '../options.js'
+import { within } from '../async/awaitable.js'
+import { errors, unavailable } from '../reporting/errors.js'
+import { Options } from '../options/options.js'
 import { queueJob, refuseIfFull } from './queue.js'
 
 interface Cost {

@@ -1,8 +1,8 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
-import { isPromise, within } from '../awaitable.js'
-import { unavailable } from '../errors.js'
+import { isPromise, within } from '../async/awaitable.js'
+import { unavailable } from '../reporting/errors.js'
 
 // scrypt runs on the thread pool, as do file reads and DNS look-ups. A flood of logins must leave them half of it.
 const MOST_RUNNING = Math.max(1, Math.floor((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2))

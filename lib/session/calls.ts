@@ -1,6 +1,6 @@
-import { announceFailure } from '../audit.js'
+import { announceFailure } from '../reporting/audit.js'
 import type { AuthState } from '../auth/state.js'
-import { asError, errors } from '../errors.js'
+import { asError, errors } from '../reporting/errors.js'
 
 /** A promise that knows whether anyone has awaited it. If nobody has, its rejection does not end the process. */
 class WatchedPromise<Value> extends Promise<Value> {

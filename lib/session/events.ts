@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import type { SessionRecord } from '../../types/store.js'
-import { announce, isAudited } from '../audit.js'
+import { announce, isAudited } from '../reporting/audit.js'
 import type { WriteOptions } from './records/plan.js'
 
 // Turns what the store has confirmed into audit events.

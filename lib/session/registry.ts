@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import { lineage, perApp } from '../auth/per-app.js'
-import { errors } from '../errors.js'
+import { errors } from '../reporting/errors.js'
 import type { SessionSettings } from './settings.js'
 
 interface Registration {

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
 import { authObject, AuthState, isNobody } from '../auth/state.js'
-import { after } from '../awaitable.js'
+import { after } from '../async/awaitable.js'
 import type { RequestSession } from './request-session.js'
 import type { SessionSettings } from './settings.js'
 

@@ -1,8 +1,8 @@
 import { promisify } from 'node:util'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
-import { isObject, Options } from '../options.js'
+import { isObject, Options } from '../options/options.js'
 import { simpleStore } from './simple.js'
-import { timeToLive } from './time-to-live.js'
+import { timeToLive } from './record/time-to-live.js'
 
 interface ExpressSessionStore {
   get(id: string, callback: (error: unknown, session?: unknown) => void): unknown

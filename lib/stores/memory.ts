@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
-import { Options } from '../options.js'
+import { Options } from '../options/options.js'
 import { ShardedMap } from './sharded-map.js'
 
 /** Options of `memoryStore`. */

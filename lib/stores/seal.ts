@@ -1,6 +1,6 @@
 import { createCipheriv, createDecipheriv, hkdfSync, type KeyObject } from 'node:crypto'
 import type { SessionRecord } from '../../types/store.js'
-import { randomText } from '../random-text.js'
+import { randomText } from '../values/random-text.js'
 
 // The sealed text, which docs/formats.md specifies. It is a stored format, so nothing here may change.
 

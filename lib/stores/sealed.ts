@@ -1,9 +1,9 @@
 import { createSecretKey, type KeyObject } from 'node:crypto'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
-import { after } from '../awaitable.js'
-import { Options } from '../options.js'
-import { onceLogger } from '../warn-once.js'
-import { isReadable, isSessionId } from './record-format.js'
+import { after } from '../async/awaitable.js'
+import { Options } from '../options/options.js'
+import { onceLogger } from '../reporting/warn-once.js'
+import { isReadable, isSessionId } from './record/format.js'
 import { seal, unseal } from './seal.js'
 
 /** Options of `sealedStore`. */

@@ -1,7 +1,7 @@
 import type { SessionRecord, SessionStore, SimpleBackend } from '../../types/store.js'
-import { KeyedQueue } from '../keyed-queue.js'
-import { Options } from '../options.js'
-import { tombstone } from './tombstone.js'
+import { KeyedQueue } from '../async/keyed-queue.js'
+import { Options } from '../options/options.js'
+import { tombstone } from './record/tombstone.js'
 
 /**
  * Makes a store from a backend that has no compare-and-swap. It keeps every promise within one process. Across

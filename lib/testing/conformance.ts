@@ -3,7 +3,7 @@ import { setTimeout } from 'node:timers/promises'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
 import type { Awaitable } from '../../types/time.js'
 import { hashSecret, newId, newSecret } from '../session/records/credential.js'
-import { FORMAT } from '../stores/record-format.js'
+import { FORMAT } from '../stores/record/format.js'
 
 const HOUR = 3_600_000
 const AWKWARD_TEXTS = [

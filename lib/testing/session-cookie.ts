@@ -1,5 +1,5 @@
 import type { SessionData } from '../../types/auth.js'
-import { errors } from '../errors.js'
+import { errors } from '../reporting/errors.js'
 import { contentOf } from '../session/data/content.js'
 import { TrackedData } from '../session/data/tracked.js'
 import { formatCredential, newId } from '../session/records/credential.js'

@@ -1,8 +1,8 @@
 import type { FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
 import type { TokenVerifierOptions } from '../../types/token.js'
-import { after, within } from '../awaitable.js'
-import type { Warn } from '../warn-once.js'
+import { after, within } from '../async/awaitable.js'
+import type { Warn } from '../reporting/warn-once.js'
 import { peek } from './signature.js'
 
 // One scope may have a registration for each of several issuers, all reading the same header or cookie. A token's `iss`

@@ -1,9 +1,9 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Clock } from '../../types/time.js'
 import type { TokenVerifierOptions } from '../../types/token.js'
-import { announce } from '../audit.js'
-import { after } from '../awaitable.js'
-import { isObject } from '../options.js'
+import { announce } from '../reporting/audit.js'
+import { after } from '../async/awaitable.js'
+import { isObject } from '../options/options.js'
 import { readKey } from './keys.js'
 import { type KeySource, peek, type VerificationKey, verificationKey } from './signature.js'
 

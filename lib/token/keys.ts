@@ -6,7 +6,7 @@ import {
   type PrivateKeyInput,
   X509Certificate,
 } from 'node:crypto'
-import { isObject, type Options } from '../options.js'
+import { isObject, type Options } from '../options/options.js'
 import { looseBase64, pemBlocks, toText, unwrapPem } from './key-text.js'
 
 /** Its message completes "option X …", and never quotes the key. */

@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import { progressOf } from '../guards/progress.js'
+import { progressOf } from '../guards/rules/progress.js'
 import { formatParameters } from '../http/auth-headers.js'
 import { isResponse } from '../http/headers.js'
 import { beforeHeaders } from '../http/reply-patches.js'

@@ -1,8 +1,8 @@
 import { createSigner } from 'fast-jwt'
 import type { Claims, SignOptions, SignToken, TokenSignerOptions } from '../../types/token.js'
-import { errors } from '../errors.js'
-import { isObject, Options } from '../options.js'
-import { onceLogger } from '../warn-once.js'
+import { errors } from '../reporting/errors.js'
+import { isObject, Options } from '../options/options.js'
+import { onceLogger } from '../reporting/warn-once.js'
 import { dropNulls, mistypedClaim } from './claims.js'
 import { exportKey, keysOf } from './keys.js'
 

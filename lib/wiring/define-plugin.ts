@@ -1,9 +1,9 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { Awaitable } from '../../types/time.js'
-import { errors } from '../errors.js'
-import { isObject } from '../options.js'
-import { onceLogger } from '../warn-once.js'
+import { errors } from '../reporting/errors.js'
+import { isObject } from '../options/options.js'
+import { onceLogger } from '../reporting/warn-once.js'
 
 /** Fastify's own options of `register`, and one of fastify-cli's test helper. @fastify/autoload passes them to every plugin. */
 const REGISTER_OPTIONS = ['prefix', 'logLevel', 'logSerializers', 'skipOverride']

@@ -3,7 +3,7 @@ import { parse } from 'node:querystring'
 import type { FastifyBaseLogger, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { placementsIn } from '../auth/placement.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
-import { errors } from '../errors.js'
+import { errors } from '../reporting/errors.js'
 import { privateValue } from '../http/fastify-internals.js'
 
 /** Fastify's class of requests for one scope, which has that scope's decorators and `trustProxy`. */

@@ -1,5 +1,5 @@
-import { isPromise } from '../../awaitable.js'
-import { errors } from '../../errors.js'
+import { isPromise } from '../../async/awaitable.js'
+import { errors } from '../../reporting/errors.js'
 import { parseData, type ParsedData } from './parse-cache.js'
 import { TrackedData } from './tracked.js'
 

@@ -1,5 +1,5 @@
-import { isObject } from '../../options.js'
-import { ownCopy } from '../../own-copy.js'
+import { isObject } from '../../options/options.js'
+import { ownCopy } from '../../values/own-copy.js'
 
 /** A record's data, and its parsed form. Requests share this, so they copy `fields` and never change them. */
 export interface ParsedData {

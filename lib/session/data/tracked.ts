@@ -1,4 +1,4 @@
-import { copyJson } from '../../json.js'
+import { copyJson } from '../../values/copy-json.js'
 import { changesBetween, changesOf, parse, withChanges } from './merge.js'
 import { parseData, type ParsedData } from './parse-cache.js'
 import {

@@ -1,4 +1,4 @@
-import { isObject } from '../../options.js'
+import { isObject } from '../../options/options.js'
 import { type Content, contentOf, type DataRules } from './content.js'
 import { type Changes, changesBetween, parse, withChanges } from './merge.js'
 import { setField } from './values.js'

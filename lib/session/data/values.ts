@@ -1,5 +1,5 @@
 import { types } from 'node:util'
-import { errors } from '../../errors.js'
+import { errors } from '../../reporting/errors.js'
 
 // Encodes values as JSON. What JSON lacks becomes a tag, { "$": "Date", "v": "2030-…" }, and an app's own key
 // that starts with "$" gets a second one, so that no input can pose as a tag.

@@ -1,8 +1,8 @@
 import type { SessionRecord, SessionStore } from '../../../types/store.js'
 import type { Awaitable } from '../../../types/time.js'
-import { after, isPromise, Timeout, within } from '../../awaitable.js'
-import { asError, unavailable } from '../../errors.js'
-import { LONGEST_TIMER } from '../../options.js'
+import { after, isPromise, Timeout, within } from '../../async/awaitable.js'
+import { asError, unavailable } from '../../reporting/errors.js'
+import { LONGEST_TIMER } from '../../options/options.js'
 
 const MOST_OVERDUE = 100
 

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 import { cookieValues, MOST_COOKIES_TRIED } from '../../http/cookie-header.js'
-import { randomText } from '../../random-text.js'
+import { randomText } from '../../values/random-text.js'
 
 const CREDENTIAL = /^[\w-]{22}\.[\w-]{43}$/
 

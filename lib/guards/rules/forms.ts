@@ -1,0 +1,98 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { AuthState } from '../../auth/state.js'
+import { isPromise } from '../../async/awaitable.js'
+import { errors } from '../../reporting/errors.js'
+import { firstToPass, type Refusal, type Reuse, UNAUTHORIZED } from './check.js'
+import { abandon, calledByHand, enforce, enter, type Hook } from './enforce.js'
+import { notePass } from './last-check.js'
+import { refusalToThrow, refuse } from './refusal.js'
+import { anyRule, type Rule } from './rule.js'
+
+// The forms in which an app uses a rule on one route: as a hook, as a handler, and as a call.
+
+export type Handler = (this: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
+
+/** Makes the hook for a rule. A rule that passes here must still pass when the handler is about to run. */
+export function asHook(rule: Rule, reuse: Reuse = 'none'): Hook {
+  return function fastifyAuthSuiteGuard(request, _reply, done) {
+    if (typeof done !== 'function') throw calledByHand()
+    enforce(rule, rule.check, reuse, request, done, notePass)
+  }
+}
+
+/** Like `enter`, for a method of a guard that the app calls with a request. */
+export function enterByCall(method: string, request: FastifyRequest): AuthState {
+  if (typeof request?.raw === 'object') return enter(request)
+  throw new errors.InvalidUse(`${method}() takes Fastify's request. For Node's own request, use rawAuth() first`)
+}
+
+/** Returns the refusal, if there is one. It throws if an async predicate has yet to answer. */
+function judgeAtOnce(method: string, rule: Rule, state: AuthState): Refusal | undefined {
+  const outcome = state.auth ? rule.check(state.auth, state.reply.request, 'same-user') : UNAUTHORIZED
+  if (!isPromise(outcome)) return outcome
+  abandon(outcome)
+  throw new errors.InvalidUse(
+    `${method}() cannot wait for an async predicate. Use run(), or run this guard first as a hook or through protect()`,
+  )
+}
+
+/** Returns `request.auth` if the rule accepts it, and otherwise throws. */
+export function requireRule(rule: Rule, request: FastifyRequest): object | null {
+  const state = enterByCall('require', request)
+  const refusal = judgeAtOnce('require', rule, state)
+  if (refusal !== undefined) throw refusalToThrow(request, state, rule, refusal)
+  notePass(state, rule)
+  return state.auth
+}
+
+export function allowsRequest(rule: Rule, request: FastifyRequest): boolean {
+  return judgeAtOnce('allows', rule, enterByCall('allows', request)) === undefined
+}
+
+/** Resolves to `request.auth` once the rule has accepted it, and otherwise rejects with what `require` would throw. */
+export async function awaitRule(rule: Rule, state: AuthState, reuse: Reuse): Promise<{ auth: object | null }> {
+  const { auth, reply } = state
+  const refusal = auth ? await rule.check(auth, reply.request, reuse) : UNAUTHORIZED
+  if (refusal !== undefined) throw refusalToThrow(reply.request, state, rule, refusal)
+  return { auth }
+}
+
+export async function runWithRule(
+  rule: Rule,
+  request: FastifyRequest,
+  work: (auth: unknown) => unknown,
+): Promise<unknown> {
+  if (typeof work !== 'function')
+    throw new errors.InvalidUse('run() takes the work as a function: g.run(request, auth => …)')
+  return work((await awaitRule(rule, enterByCall('run', request), 'none')).auth)
+}
+
+/** Runs the handler of the first rule that passes. One handler more than there are rules is the fallback. */
+export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]): Handler {
+  const checks = rules.map(rule => rule.check)
+  const whole = anyRule(rules)
+  return function guarded(request, reply) {
+    // @fastify/websocket passes the socket first.
+    if (typeof request?.raw !== 'object')
+      throw new errors.InvalidUse(
+        'handle() is for HTTP handlers. Give a WebSocket route its guard as { preHandler: g }',
+      )
+    const state = enter(request)
+    const run = (choice: number | Refusal): unknown => {
+      const passed = typeof choice === 'number'
+      const handler = passed || state.unavailable === undefined ? handlers[passed ? choice : checks.length] : undefined
+      if (handler !== undefined) return handler.call(this, request, reply)
+      const error = refuse(request, state, whole, passed ? UNAUTHORIZED : choice)
+      if (error !== undefined) throw error
+      return undefined
+    }
+
+    const choice = state.auth ? firstToPass(checks, state.auth, request, 'none') : UNAUTHORIZED
+    if (!isPromise(choice)) return run(choice)
+    return choice.then(chosen => {
+      // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.
+      const result = run(chosen)
+      return result === undefined ? reply : result
+    })
+  }
+}

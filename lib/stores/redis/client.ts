@@ -1,0 +1,137 @@
+import { hash } from 'node:crypto'
+import { setTimeout } from 'node:timers/promises'
+import { isProxy } from 'node:util/types'
+import { isObject } from '../../options/options.js'
+
+export interface Script {
+  readonly source: string
+  readonly sha: string
+}
+
+export const script = (source: string): Script => ({ source, sha: hash('sha1', source) })
+
+/** What the store asks of a client, whichever library it is from. */
+export interface Redis {
+  readonly isCluster: boolean
+  /** It is no library's own client, so the app's code around it may pick a server from the async context. */
+  readonly mayReadContext: () => boolean
+  /** What to set if calls keep timing out, unless the client has that already. */
+  readonly silenceHint: string | undefined
+  readonly run: (script: Script, keys: string[], args: string[]) => Promise<unknown>
+}
+
+type Send = (command: 'eval' | 'evalsha', body: string, keys: string[], args: string[]) => Promise<unknown>
+
+interface IoRedis extends Record<
+  'eval' | 'evalsha',
+  (body: string, keyCount: number, rest: string[]) => Promise<unknown>
+> {
+  isCluster?: boolean
+  options?: { enableAutoPipelining?: boolean; socketTimeout?: number; redisOptions?: { socketTimeout?: number } }
+  pipeline(commands: string[][]): { exec(): Promise<[Error | null, unknown][]> }
+}
+
+interface NodeRedis extends Record<
+  'eval' | 'evalSha',
+  (body: string, options: { keys: string[]; arguments: string[] }) => Promise<unknown>
+> {
+  options?: { legacyMode?: boolean }
+  /** The promise API of a version 4 client in `legacyMode`. */
+  v4: NodeRedis
+  /** The form that a cluster has. */
+  sendCommand(firstKey: string | undefined, isReadonly: boolean, words: string[]): Promise<unknown>
+}
+
+const wordsOf = (command: string, body: string, keys: string[], args: string[]): string[] => [
+  command,
+  body,
+  String(keys.length),
+  ...keys,
+  ...args,
+]
+
+/** For ioredis and iovalkey. */
+function throughIoRedis(client: IoRedis): Send {
+  if (client.isCluster !== true || client.options?.enableAutoPipelining !== true) {
+    return (command, body, keys, args) => client[command](body, keys.length, [...keys, ...args])
+  }
+  // iovalkey, and ioredis before 5.11, choose an automatic pipeline's node by the script and not by its keys. A pipeline
+  // of our own is routed by the keys.
+  return async (...call) => {
+    const [error, answer] = (await client.pipeline([wordsOf(...call)]).exec())[0] ?? []
+    if (error) throw error
+    return answer
+  }
+}
+
+function throughNodeRedis(client: NodeRedis): Send {
+  // A cluster of version 4, which lacks `withTypeMapping`, does not find a script's keys. It must be told the first.
+  if ('masters' in client && !('withTypeMapping' in client)) {
+    return (command, body, keys, args) => client.sendCommand(keys[0], false, wordsOf(command, body, keys, args))
+  }
+  const promised = client.options?.legacyMode === true ? client.v4 : client
+  return (command, body, keys, args) =>
+    promised[command === 'eval' ? 'eval' : 'evalSha'](body, { keys, arguments: args })
+}
+
+function silenceHintFor(client: object): string | undefined {
+  const problem = 'does not notice a connection that has gone silent, as after a failover'
+  if ('evalSha' in client)
+    return `node-redis ${problem}, and writes keep its socketTimeout from firing. Ping it and reconnect, as docs/stores.md shows`
+  const { options } = client as IoRedis
+  const isSet = (options?.socketTimeout ?? options?.redisOptions?.socketTimeout) !== undefined
+  return isSet ? undefined : `The Redis client ${problem}. Set its option socketTimeout`
+}
+
+/** How long a write waits for a cluster to finish moving its slot. */
+const LONGEST_MOVE = 2000
+
+/** Says whether the client itself, or a subclass of the library's, has replaced a method. */
+function isOverridden(client: object, name: string): boolean {
+  let owner: object | null = client
+  while (owner !== null && !Object.hasOwn(owner, name)) owner = Object.getPrototypeOf(owner) as object | null
+  return owner === client || (owner !== null && name in (Object.getPrototypeOf(owner) as object))
+}
+
+/** Adapts a client. Calls `refuse`, with the fix, for one that cannot serve. */
+export function adaptRedis(client: unknown, refuse: (fix: string) => never): Redis {
+  if (!isObject(client) || (typeof client.evalsha !== 'function' && typeof client.evalSha !== 'function')) {
+    return refuse('must be an ioredis or node-redis client')
+  }
+  if (typeof client.createScript === 'function') {
+    refuse(
+      "is of @upstash/redis, which speaks HTTP and alters what it reads. Connect ioredis to the database's rediss:// URL",
+    )
+  }
+  if (client.constructor?.name === 'RedisLegacyClient')
+    refuse('takes callbacks. Pass the client itself, not client.legacy()')
+  const send =
+    typeof client.evalSha === 'function'
+      ? throughNodeRedis(client as unknown as NodeRedis)
+      : throughIoRedis(client as unknown as IoRedis)
+
+  const isWrapper =
+    isProxy(client) || !('duplicate' in client) || ['evalsha', 'evalSha'].some(name => isOverridden(client, name))
+
+  // After either of these errors nothing has run, so nothing runs twice.
+  async function run(script: Script, keys: string[], args: string[], waited = 0): Promise<unknown> {
+    try {
+      return await send('evalsha', script.sha, keys, args)
+    } catch (error) {
+      const message = error instanceof Error ? error.message : ''
+      // The server forgets its scripts at a restart, a failover or SCRIPT FLUSH.
+      if (message.startsWith('NOSCRIPT')) return send('eval', script.source, keys, args)
+      // A write names its receipt too, which may not exist. ioredis waits for the slot by itself, but node-redis does not.
+      if (!message.startsWith('TRYAGAIN') || waited >= LONGEST_MOVE) throw error
+      await setTimeout(50)
+      return run(script, keys, args, waited + 50)
+    }
+  }
+
+  return {
+    isCluster: client.isCluster === true || 'masters' in client,
+    mayReadContext: () => isWrapper,
+    silenceHint: silenceHintFor(client),
+    run,
+  }
+}
