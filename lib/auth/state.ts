@@ -158,8 +158,8 @@ export class AuthState {
     return this.#isCrossSite
   }
 
-  /** Some scope has accepted the credential of the last verdict, or could not check it. */
-  get isWantedElsewhere(): boolean {
+  /** Another registration accepted the last verdict's credential or could not check it, so do not clear that cookie. */
+  get mayOtherRegistrationAccept(): boolean {
     const last = this.#findings.at(-1)
     return this.#findings.some(each => last && isSameCredential(each, last) && each.verdict.is !== 'ignored')
   }

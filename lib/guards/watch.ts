@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { WatchOptions } from '../../types/guard.js'
-import { announceFailure, announceRefusal } from '../reporting/audit.js'
+import { announceRefusal } from '../reporting/audit.js'
 import { perApp } from '../auth/per-app.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
 import type { AuthState } from '../auth/state.js'
@@ -32,7 +32,6 @@ const isGone = (reply: FastifyReply): boolean => isClosed(reply) || reply.reques
 
 /** Publishes the events for a refusal that the watch has made, and not its guard. */
 function announced(error: Error, state: AuthState, rule: Rule): Error {
-  announceFailure(error, state)
   announceRefusal(error, state, rule.name)
   return error
 }

@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import { configOf } from './fastify-internals.js'
-import { hasSentHeaders, headerLines } from './headers.js'
+import { hasSentHeaders, headerLines, rawHeaderLines } from './headers.js'
 import { beforeHeaders } from './reply-patches.js'
 
 // The cache policy is decided as the headers leave, and no sooner. An app may set its own `no-store` only where a
@@ -41,7 +41,7 @@ function isSettled(reply: FastifyReply, limits: ResponseLimits, given: Record<st
 /** A hijacked reply sends only what is on the raw response, and a login's cookie must leave all the same. */
 export function copyCookiesToRaw(reply: FastifyReply): void {
   const { raw } = reply
-  const onRaw = [raw.getHeader('set-cookie') ?? []].flat().map(String)
+  const onRaw = rawHeaderLines(raw, 'set-cookie')
   const isAbsent = (line: string) => !onRaw.some(other => other.startsWith(line.slice(0, line.indexOf('=') + 1)))
   const absent = headerLines(reply, 'set-cookie').filter(isAbsent)
   if (absent.length === 0 || hasSentHeaders(raw)) return
@@ -55,7 +55,7 @@ function applyLimits(reply: FastifyReply, limits: ResponseLimits): void {
   if (limits.setsCookie) copyCookiesToRaw(reply)
   // @fastify/cookie adds the handler's cookies in an `onSend` hook of its own, which may run after the save.
   if (limits.hasFailedSave) raw.removeHeader('set-cookie')
-  const lines = [raw.getHeader('cache-control') ?? []].flat().map(String)
+  const lines = rawHeaderLines(raw, 'cache-control')
   // Caches know that `Set-Cookie` is special, but not that the session's header is. So that response is never stored.
   const isNeverStored = limits.carriesSecret || limits.hasFailedSave
   const mayBeShared = !isNeverStored && !limits.setsCookie && configOf(request).sharedCache === true

@@ -3,7 +3,7 @@ import type { CookieAttributes } from '../../types/browser.js'
 import type { Options } from '../options/options.js'
 import type { Warn } from '../reporting/warn-once.js'
 import { limitResponse } from './cache-policy.js'
-import { headerLines, setHeaderLines } from './headers.js'
+import { headerLines, rawHeaderLines, setHeaderLines } from './headers.js'
 
 export const COOKIE_ATTRIBUTES = ['path', 'domain', 'sameSite', 'secure', 'partitioned'] as const
 export const COOKIE_NAME = "a cookie name: up to 256 letters, digits and !#$%&'*+-.^_`|~"
@@ -128,7 +128,7 @@ export class CookieWriter {
 
   /** Takes this cookie off the response again, the raw one included: a stream or a hijacked reply sends that. */
   withdraw(reply: FastifyReply): void {
-    const onRaw = [reply.raw.getHeader('set-cookie') ?? []].flat().map(String)
+    const onRaw = rawHeaderLines(reply.raw, 'set-cookie')
     setHeaderLines(reply, 'set-cookie', this.#others(reply))
     const others = onRaw.filter(line => !line.startsWith(`${this.name}=`))
     if (others.length > 0) reply.raw.setHeader('set-cookie', others)

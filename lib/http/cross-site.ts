@@ -68,7 +68,7 @@ export function crossSiteCheck(options: Options<{ csrf?: CsrfOption | undefined 
   }
 }
 
-/** Responds with the 403 for a request that the check has refused. */
+/** Returns the 403 for a request that the check has refused. */
 export function crossSiteError({ headers }: FastifyRequest): Error {
   const error = new errors.CrossSite()
   if (headers.origin?.startsWith('file:')) error.message = `Cross-site request refused. ${FILE_ORIGIN}`

@@ -10,6 +10,10 @@ export function headerLines(reply: FastifyReply, name: string): string[] {
   return value === undefined ? [] : Array.isArray(value) ? value : [String(value)]
 }
 
+/** Returns the lines of a header that is set on Node's response. Those that only Fastify's reply holds are left out. */
+export const rawHeaderLines = (raw: FastifyReply['raw'], name: string): string[] =>
+  [raw.getHeader(name) ?? []].flat().map(String)
+
 export function setHeaderLines(reply: FastifyReply, name: string, lines: string[]): void {
   reply.removeHeader(name)
   if (lines.length > 0) reply.header(name, lines.length === 1 ? lines[0] : lines)

@@ -18,9 +18,10 @@ export function announceFailure(error: unknown, about?: { readonly subject: Even
   announce({ type: 'unavailable', ...about?.subject })
 }
 
-/** Publishes `refused` for the error of a guard, or of the cross-site check. */
+/** Publishes `refused` for the error of a guard, a watch or the cross-site check. A new 503 is published before it. */
 export function announceRefusal(error: Error, about: { readonly subject: RequestSubject }, guard?: string): void {
   if (!isAudited()) return
+  announceFailure(error, about)
   const { code, reason } = error as Error & Pick<RefusedEvent, 'code' | 'reason'>
   announce({ type: 'refused', code, reason, guard, ...about.subject })
 }

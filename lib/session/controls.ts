@@ -6,7 +6,7 @@ import { asError, errors, unavailable } from '../reporting/errors.js'
 import { copyCookiesToRaw } from '../http/cache-policy.js'
 import { configOf } from '../http/fastify-internals.js'
 import { isObject, Options } from '../options/options.js'
-import { CallQueue } from './calls.js'
+import type { CallQueue } from './calls.js'
 import { encodeData } from './data/parse-cache.js'
 import { fieldsToJson, setField } from './data/values.js'
 import type { RequestSession, WriteOutcome } from './request-session.js'
@@ -78,7 +78,7 @@ export class Controls implements Session {
   }
 
   get #calls(): CallQueue {
-    return (this.#slot.calls ??= new CallQueue(this.#state))
+    return this.#slot.openCalls(this.#state)
   }
 
   #enqueue<Result>(action: (session: RequestSession) => Awaitable<Result>): Promise<Result> {
@@ -183,7 +183,7 @@ export class Controls implements Session {
     // A logout needs only the store, so it works while `toAuth` fails. The app still sees none of the data.
     if (session === undefined && withheld !== undefined && this.#state.unavailable !== undefined) {
       withheld.giveUp()
-      this.#slot.session = withheld
+      this.#slot.show(withheld)
     }
     return this.#write(session => session.destroy())
   }

@@ -10,7 +10,7 @@ import { SessionSlot } from './slot.js'
 
 /** A write failed, so the response must not look like a success: it loses its cookies and its redirect. */
 function abandonResponse(slot: SessionSlot, reply: FastifyReply): void {
-  slot.finalSave = 'abandoned'
+  slot.abandonFinalSave()
   slot.session?.withdrawCredential()
   limitResponse(reply, 'hasFailedSave')
   reply.removeHeader('set-cookie').removeHeader('location')
@@ -26,7 +26,7 @@ export function announceDrop(slot: SessionSlot, { request, statusCode }: Fastify
   // The app was told of a dropped call, so only a response that claims success hides that one.
   const isHidden = calls?.hasDroppedCall ? statusCode < 400 : session?.hasDroppedChanges || (isOver && session?.isDirty)
   if (!isHidden) return
-  slot.hasAnnouncedDrop = true
+  slot.noteDropAnnounced()
   announce({ type: 'write-dropped', request, ...AuthState.of(request)?.subject })
 }
 
@@ -50,10 +50,10 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
   const slot = SessionSlot.of(request)
   // After `fail`, Fastify runs this hook again for the error response.
   if (slot === undefined || slot.finalSave === 'abandoned') return done(null)
-  slot.finalSave = 'begun'
+  slot.beginFinalSave()
 
   const proceed = (held: unknown): void => {
-    slot.saving = undefined
+    slot.stopWaitingForSave()
     announceDrop(slot, reply)
     done(null, held)
   }
@@ -74,7 +74,7 @@ export function saveOnSend(request: FastifyRequest, reply: FastifyReply, payload
     return fail(payload, error)
   }
   if (!isPromise(saving)) return proceed(payload)
-  slot.saving = saving
+  slot.waitForSave(saving)
   // Only an extension or the check of a cookie may be left unconfirmed when the route's time is up.
   const isEssential = () => slot.calls?.running !== undefined || slot.session?.isDirty === true
   sendAfter(saving, reply, payload, { proceed, fail, done, isEssential })

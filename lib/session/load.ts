@@ -20,7 +20,7 @@ import { checkUser } from './user-check.js'
 function warnOfLosses(settings: SessionSettings, slot: SessionSlot, reply: FastifyReply, wasDue: boolean): void {
   const running = slot.calls?.running ?? slot.saving
   if (running !== undefined) {
-    if (running === slot.saving) slot.saving = undefined
+    if (running === slot.saving) slot.stopWaitingForSave()
     const again = surviving(reply.log, () => warnOfLosses(settings, slot, reply, wasDue))
     return void running.then(again, again)
   }
@@ -47,7 +47,7 @@ export function sessionCrossSiteCheck(settings: SessionSettings): CrossSiteCheck
 /** Hands a session to the app. */
 function publish(settings: SessionSettings, session: RequestSession, state: AuthState, slot: SessionSlot): undefined {
   const { reply } = state
-  slot.session = session
+  slot.show(session)
   state.offer(session)
   if (state.readOnly) return
   const wasDue = session.isExtensionDue
@@ -84,9 +84,8 @@ export function sessionMechanism(settings: SessionSettings): Mechanism {
         if (credentials.length > 0 && typeof lookup === 'string')
           state.decide({ is: 'ignored', reason: lookup === 'no-session' ? 'expired' : 'invalid' })
         if (settings.toAuth === undefined) return publish(settings, session, state, slot)
-        slot.withheld = session
+        slot.withhold(session)
         return after(checkUser(settings, session, request), isAccepted => {
-          slot.withheld = undefined
           if (!isAccepted) state.decide({ is: 'ignored', reason: 'revoked' })
           // Another request got to the session first. The app never saw it, so this one may still log in afresh.
           const isOvertaken = !isAccepted && session.user !== null
@@ -111,9 +110,9 @@ export function controlsOf(
   if (state.isRefusedAsCrossSite && SessionSlot.of(request) === undefined) {
     const slot = SessionSlot.open(request)
     if (request.routeOptions.config.session !== false)
-      slot.session = new RequestSession(settings, state.reply, 'cross-site', false, 'cookie')
+      slot.show(new RequestSession(settings, state.reply, 'cross-site', false, 'cookie'))
   }
   const slot = SessionSlot.of(request)
   if (slot === undefined) return undefined
-  return (slot.controls ??= wrap(new Controls(settings, state, slot), state.reply))
+  return slot.controls ?? slot.keepControls(wrap(new Controls(settings, state, slot), state.reply))
 }

@@ -301,13 +301,14 @@ export class RequestSession implements SessionView {
     // `update()` runs in the middle of a request. An extension's cookie would wait for the response, and could then
     // replace a newer one.
     const mayExtend = this.#mayExtend && update === undefined
-    const unassigned = this.user === user && update === undefined ? undefined : this.#tracked.unassignedObjects()
+    const fieldsWithSameObject =
+      this.user === user && update === undefined ? undefined : this.#tracked.fieldsWithSameObject()
     const isLate = headersHaveLeft(this.#reply)
     return {
       baseline,
       text,
       user,
-      unassigned,
+      fieldsWithSameObject,
       login,
       confirm,
       update,
@@ -439,7 +440,7 @@ export class RequestSession implements SessionView {
     this.#updateAuth(before)
   }
 
-  /** Returns the request a new visitor's object. The old one is no longer saved. */
+  /** Replaces the request's data by a new visitor's. The old object is no longer saved. */
   #replaceData(): void {
     const [before, { mask }] = [this.auth, this.#tracked]
     this.#tracked = new TrackedData(this.#settings.create(), this.#settings.maxSize)

@@ -17,6 +17,7 @@ import { HTTP_NAME } from '../http/headers.js'
 import { KeyedQueue } from '../async/keyed-queue.js'
 import { isObject, Options } from '../options/options.js'
 import { memoryStore } from '../stores/memory.js'
+import { STORE_METHODS } from '../stores/methods.js'
 import { onceLogger, type Warn } from '../reporting/warn-once.js'
 import { ParseCache } from './data/parse-cache.js'
 import { TrackedData } from './data/tracked.js'
@@ -120,7 +121,7 @@ export function sessionSettings(given: SessionOptions, serialize: Serialize, log
       ? memoryStore()
       : options.implementing(
           'store',
-          ['load', 'create', 'save', 'destroy', 'clear'],
+          STORE_METHODS,
           'a SessionStore, such as sqliteStore({ database }) or expressStore(store)',
         )
   const warnOnce = onceLogger(log)

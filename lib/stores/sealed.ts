@@ -3,6 +3,7 @@ import type { SessionRecord, SessionStore } from '../../types/store.js'
 import { after } from '../async/awaitable.js'
 import { Options } from '../options/options.js'
 import { onceLogger } from '../reporting/warn-once.js'
+import { STORE_METHODS } from './methods.js'
 import { isReadable, isSessionId } from './record/format.js'
 import { seal, unseal } from './seal.js'
 
@@ -61,11 +62,7 @@ function withData(record: SessionRecord, data: string): SessionRecord {
  * const store = sealedStore(postgresStore({ pool }), { keys: [process.env.SESSION_KEY] })
  */
 export function sealedStore(store: SessionStore, options: SealedStoreOptions): SessionStore {
-  new Options('sealedStore', { store }, ['store']).implementing(
-    'store',
-    ['load', 'create', 'save', 'destroy', 'clear'],
-    'a SessionStore',
-  )
+  new Options('sealedStore', { store }, ['store']).implementing('store', STORE_METHODS, 'a SessionStore')
   const read = new Options('sealedStore', options, ['keys', 'acceptPlain'])
   const [keys, acceptPlain] = [readKeys(read), read.flag('acceptPlain') === true]
   const sealed = (record: SessionRecord) => withData(record, seal(record, keys[0]))

@@ -84,7 +84,7 @@ export class TokenCookie implements Mechanism {
       if (result === 'another-registration') return void (earlier && stale.set(this.name, earlier))
       if (!(result instanceof TokenRefusal)) return { is: 'valid', auth: result.auth, proof: result }
       state.decide({ is: 'ignored', reason: result.reason, isFinal: result.isFinal })
-      if (state.readOnly || state.isWantedElsewhere) return
+      if (state.readOnly || state.mayOtherRegistrationAccept) return
       removeFromRequest(request, this.name)
       staleCookies.set(request, stale.set(this.name, { values, isSafeToClear }))
     })

@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import { progressOf } from '../guards/rules/progress.js'
 import { formatParameters } from '../http/auth-headers.js'
-import { isResponse } from '../http/headers.js'
+import { isResponse, rawHeaderLines } from '../http/headers.js'
 import { beforeHeaders } from '../http/reply-patches.js'
 
 // Points a refused client to a protected resource's metadata (RFC 9728, 5.1).
@@ -21,7 +21,7 @@ function withParameters(challenge: string, parameters: Record<string, string>): 
 }
 
 function amendChallenges({ raw, request }: FastifyReply, { metadataUrl }: Resource, status: number): void {
-  const lines = [raw.getHeader('www-authenticate') ?? []].flat().map(String)
+  const lines = rawHeaderLines(raw, 'www-authenticate')
   const scope = status === 401 ? progressOf(request).neededScopes?.join(' ') : undefined
   const parameters = { ...(scope !== undefined && { scope }), resource_metadata: metadataUrl }
   const bearers = status === 401 && !lines.some(isBearer) ? ['Bearer'] : lines.filter(isBearer)

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
-import { announceFailure, announceRefusal } from '../reporting/audit.js'
+import { announceRefusal } from '../reporting/audit.js'
 import { place } from '../auth/placement.js'
 import { AuthState, kState, type Mechanism } from '../auth/state.js'
 import { after, isPromise } from '../async/awaitable.js'
@@ -42,7 +42,6 @@ function prepareScope(app: FastifyInstance): void {
 /** Stops a request that the cross-site check has refused, or could not judge. */
 function stopAsCrossSite(state: AuthState, error: Error, status: 403 | 503, done: HookDone): void {
   state.refuseAsCrossSite()
-  announceFailure(error, state)
   announceRefusal(error, state)
   if (state.readOnly === undefined) state.reply.code(status)
   done(error)

@@ -15,7 +15,7 @@ export interface Content {
   readonly text: string
   readonly user: string | null
   /** The fields whose objects the app kept. If one of them has changed, it was changed in place. */
-  readonly unassigned?: readonly string[] | undefined
+  readonly fieldsWithSameObject?: readonly string[] | undefined
 }
 
 /** Decodes `text` over a new visitor's object, lets `change` alter that, and returns the content of the result. */
@@ -33,6 +33,6 @@ export function contentOf(settings: DataRules, text: string | ParsedData, change
   return {
     text: tracked.encode(),
     user: settings.identify(tracked.data),
-    unassigned: change && tracked.unassignedObjects(),
+    fieldsWithSameObject: change && tracked.fieldsWithSameObject(),
   }
 }

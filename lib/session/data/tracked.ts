@@ -84,7 +84,7 @@ export class TrackedData {
   }
 
   /** Returns the stored names of the fields that hold the very object that they held at the baseline. */
-  unassignedObjects(): string[] {
+  fieldsWithSameObject(): string[] {
     const values = this.data as Record<string, unknown>
     const isSame = (key: string) => typeof values[key] === 'object' && values[key] === this.#values[key]
     return Object.keys(values).filter(isSame).map(escapeKey)

@@ -40,9 +40,9 @@ export function assignedContent(
   updated: Content,
 ): Content {
   const assigned = changesBetween(write.baseline, write.text)
-  const inPlace = new Set((write.unassigned ?? [...assigned.keys()]).filter(key => assigned.has(key)))
+  const inPlace = new Set((write.fieldsWithSameObject ?? [...assigned.keys()]).filter(key => assigned.has(key)))
   for (const [key, json] of changesBetween(merged.text, updated.text)) {
-    if (!updated.unassigned?.includes(key)) inPlace.delete(key)
+    if (!updated.fieldsWithSameObject?.includes(key)) inPlace.delete(key)
     else if (!assigned.has(key) || inPlace.has(key)) inPlace.add(key)
     assigned.set(key, json)
   }

@@ -3,6 +3,7 @@ import type { Clock } from '../../../types/time.js'
 import { errors } from '../../reporting/errors.js'
 import { ownCopy } from '../../values/own-copy.js'
 import { FORMAT } from '../../stores/record/format.js'
+import { startBeforeRotation, wasRotatedByLogin } from '../../stores/record/login.js'
 import type { Warn } from '../../reporting/warn-once.js'
 import { type Content, contentOf, type DataRules } from '../data/content.js'
 import { changesBetween, withChanges, withFields } from '../data/merge.js'
@@ -108,8 +109,7 @@ export function mayLogInAfterEnd(
   const wasLoggedOut = current.user === null && current.startedAt > old.startedAt
   if (isVisitorsLogin) return !wasLoggedOut && userOf() !== null
   // What is left is the second click on a login button: a moment ago, the first one logged in the very same user.
-  const wasJustLoggedIn =
-    current.startedAt === current.retiredAt && retiredHashes(current, now).includes(old.secretHash)
+  const wasJustLoggedIn = wasRotatedByLogin(current) && retiredHashes(current, now).includes(old.secretHash)
   const isLogin = (write.login ?? write.confirm) !== undefined || current.user !== old.user
   return current.user !== null && wasJustLoggedIn && isLogin && userOf() === current.user
 }
@@ -160,8 +160,7 @@ export function planNext(settings: PlanRules, write: WriteRequest, content: Cont
     write.via === 'cookie' && !write.headersHaveLeft && (isExtended || isCookieDue(old, settings, now))
   const sendsCredential = secret !== undefined || resendsCookie
   const life = restarts ? newLife(write, now) : old
-  // A record whose `startedAt` equals its `retiredAt` was last rotated by a login. Any other rotation keeps them apart.
-  const startedAt = secret !== undefined && !restarts ? Math.min(old.startedAt, now - 1) : life.startedAt
+  const startedAt = secret !== undefined && !restarts ? startBeforeRotation(old, now) : life.startedAt
   const retired = retiredHashes(old, now)
   // The fields are listed one by one, since spreading `old` would cost a tenth of the whole write.
   const record: SessionRecord = {

@@ -7,7 +7,7 @@ import { errors, unavailable } from '../../reporting/errors.js'
 import type { KeyedQueue } from '../../async/keyed-queue.js'
 import { isObject } from '../../options/options.js'
 import { isReadable } from '../../stores/record/format.js'
-import { tombstone } from '../../stores/record/tombstone.js'
+import { tombstoneToDestroy } from '../../stores/record/tombstone.js'
 import { contentOf } from '../data/content.js'
 import { changesBetween, withFields } from '../data/merge.js'
 import type { ParseCache } from '../data/parse-cache.js'
@@ -131,10 +131,14 @@ export function trySave(
 /** It is called with a session's last record, once the store has confirmed that this very call ended the session. */
 type OnEnded = (record: SessionRecord) => void
 
+/** Ends a session by a compare-and-swap, and returns `false` after a conflict. The caller must then call `destroy`. */
+const saveTombstone = ({ store }: Records, record: SessionRecord): Awaitable<boolean> =>
+  store.save(tombstoneToDestroy(record), record.version)
+
 /** Ends a session, but only if the store still holds this very version. Returns `false` if it does not. */
 export async function endUnchanged(settings: Records, record: SessionRecord, onEnded: OnEnded): Promise<boolean> {
   // `destroy` ignores versions, so a compare-and-swap ends the session, and `destroy` only tidies up.
-  if (!(await settings.store.save(tombstone(record), record.version))) return false
+  if (!(await saveTombstone(settings, record))) return false
   onEnded(record)
   await settings.store.destroy(record.id)
   return true
@@ -154,10 +158,7 @@ export async function endSession(
   let failure: unknown
   try {
     for (let attempt = 0; isAudited() && unreported !== undefined && attempt < MOST_ATTEMPTS; attempt++) {
-      // It expired long ago, but keeps its user and has a minute to live in the store. So `destroy` can still take it
-      // out of that user's index.
-      const ended = { ...tombstone(unreported), user: unreported.user, updatedAt: 0, expiresAt: 60_000 }
-      if (await settings.store.save(ended, unreported.version)) {
+      if (await saveTombstone(settings, unreported)) {
         onEnded(unreported)
         unreported = undefined
       } else unreported = (await loadSession(settings, record.id, log))?.record

@@ -3,6 +3,7 @@ import type { SessionRecord, SessionStore } from '../../../types/store.js'
 import { Options } from '../../options/options.js'
 import { batched } from '../drivers/batch.js'
 import { surviveConnectionErrors } from '../drivers/connection-errors.js'
+import { wasWrittenByLogin } from '../record/login.js'
 import { escapeUser, indexedPart, recordFromText, recordToText, versionPrefix } from '../record/text.js'
 import { adaptRedis } from './client.js'
 import { Receipts } from './receipts.js'
@@ -119,8 +120,7 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
 
     save: learningOfSlots(async (record, expectedVersion) => {
       const version = versionPrefix(record.format, expectedVersion)
-      const isLogin = record.startedAt === record.updatedAt
-      if (record.user === null || (isLogin && !hasSlots)) return swapAndIndex(record, version)
+      if (record.user === null || (wasWrittenByLogin(record) && !hasSlots)) return swapAndIndex(record, version)
       // Most writes change neither the user nor the expiry, and so leave the index as it is.
       const outcome = await swap({ record, version, indexed: indexedPart(record), indexKey: undefined })
       return outcome === NEEDS_INDEX ? swapAndIndex(record, version) : outcome === SAVED

@@ -40,7 +40,7 @@ for (const [kind, startServer] of [
         t.notMatch(node.cli('info', 'errorstats'), /CROSSSLOT/)
         const [, keys, expiring] = /keys=(\d+),expires=(\d+)/.exec(node.cli('info', 'keyspace'))
         t.equal(expiring, keys)
-        t.same(
+        t.strictSame(
           node
             .cli('keys', '*')
             .trim()
@@ -80,12 +80,12 @@ t.test('on one server', needs({ redisServer }), async t => {
     await run(loggedOut, request => request.session.destroy())
     await client.del(`shop:session:{${idOf(evicted)}}`)
     t.equal((await app.sessions.list('member')).length, 1)
-    t.same(await client.zrange(index, 0, -1), [idOf(long)])
+    t.strictSame(await client.zrange(index, 0, -1), [idOf(long)])
 
     await client.del(index)
     now.advance(DAY)
     await run(long)
-    t.same(await client.zrange(index, 0, -1), [idOf(long)], 'each extension writes it first')
+    t.strictSame(await client.zrange(index, 0, -1), [idOf(long)], 'each extension writes it first')
   })
 
   t.test('a write that the client sends again, its answer lost, is applied once', async t => {
@@ -147,5 +147,13 @@ t.test("an audited logout leaves nothing in its user's index", needs({ redisServ
   const { start, run } = await sessionApp(t, { store: { ...store, destroy } })
   const { types } = audit(t)
   await run(await start({ username: 'one' }), ({ session }) => session.destroy())
-  t.same([types(), await client.keys('auth:user:*')], [['login', 'logout'], []])
+  t.strictSame([types(), await client.keys('auth:user:*')], [['login', 'logout'], []])
+})
+
+t.test("a session that toAuth refuses leaves nothing in its user's index", needs({ redisServer }), async t => {
+  const { client } = await open(t, 'ioredis', (await startRedis(t, [])).url)
+  const { start, read } = await sessionApp(t, { store: redisStore({ client }), toAuth: () => null })
+  const cookie = await start({ username: 'one' })
+  t.equal((await client.keys('auth:user:*')).length, 1)
+  t.strictSame([await read(cookie), await client.keys('auth:user:*')], [{}, []])
 })
