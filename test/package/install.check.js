@@ -83,15 +83,15 @@ t.test('from a tarball', async t => {
     t.doesNotThrow(() => run(ROOT, 'npx', 'attw', tarball))
   })
 
-  t.test('it holds the build, the manual and the licence, and its source maps resolve', async t => {
+  t.test('it holds the build, the manual and the licence, and no source maps', async t => {
     const held = new Set(run(packed, 'tar', '-tzf', tarball).match(/(?<=^package\/)[^/\n]+/gm))
     t.strictSame([...held].sort(), ['LICENSE', 'README.md', 'dist', 'docs', 'package.json'])
-    const scripts = readdirSync(join(installed, 'dist'), { recursive: true }).filter(name => name.endsWith('.js'))
-    t.ok(scripts.includes('index.js'))
-    for (const name of scripts) {
-      const { sourcesContent } = JSON.parse(readFileSync(join(installed, 'dist', `${name}.map`), 'utf8'))
-      t.strictSame(sourcesContent, [readPage(name.replace(/js$/, 'ts'))], name)
-    }
+    const built = readdirSync(join(installed, 'dist'), { recursive: true })
+    t.ok(built.includes('index.js'))
+    t.strictSame(
+      built.filter(name => name.endsWith('.map')),
+      [],
+    )
   })
 
   t.test('it brings no database driver', async t => {
