@@ -53,6 +53,18 @@ export default defineConfig(
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
     },
   },
+  // The peers are installed only for the benchmark, so their types may be missing. `npm run typecheck:peers` checks them.
+  { files: ['bench/peers/*.ts'], extends: [typescript.configs.disableTypeChecked] },
+  {
+    files: ['test/**/*.js'],
+    rules: {
+      'no-restricted-properties': [
+        'error',
+        { object: 't', property: 'same', message: "It takes 1 for '1'. Use t.strictSame." },
+        { object: 't', property: 'has', message: "It takes 1 for '1'. Use t.hasStrict." },
+      ],
+    },
+  },
   // Type tests are statements that exist only to be compiled.
   { files: ['test/types/**/*.ts'], rules: { '@typescript-eslint/no-unused-expressions': 'off' } },
   dependencyRule,

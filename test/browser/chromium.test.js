@@ -23,8 +23,8 @@ t.test('in Chromium', needsChromium(), async t => {
     await logIn(page, 'wrong')
     t.equal(await page.getByRole('alert').textContent(), 'Wrong username or password.')
     await logIn(page)
-    t.same([page.url(), await heading(page)], [`${url}/users-only?tab=2`, 'Users only'])
-    t.same([(await page.context().cookies()).length, await page.evaluate('document.cookie')], [1, ''])
+    t.strictSame([page.url(), await heading(page)], [`${url}/users-only?tab=2`, 'Users only'])
+    t.strictSame([(await page.context().cookies()).length, await page.evaluate('document.cookie')], [1, ''])
   })
 
   t.test('a form on another origin cannot post', async t => {
@@ -59,7 +59,7 @@ t.test('in Chromium', needsChromium(), async t => {
   t.test('logout removes the cookie, and the back button does not undo it', async t => {
     // The home page that logout leads to counts a visit, which would start a new session.
     await page.evaluate("fetch('/logout', { method: 'POST', redirect: 'manual' }).then(() => {})")
-    t.same(await page.context().cookies(), [])
+    t.strictSame(await page.context().cookies(), [])
     await page.goto(`${url}/users-only`)
     await logIn(page)
     await press(page, 'Log out')
@@ -93,6 +93,6 @@ t.test('in Chromium', needsChromium(), async t => {
     t.match(await post('/me'), /AUTH_CROSS_SITE/)
     await front.goto(origin)
     await post('/logout')
-    t.same(await front.context().cookies(), [])
+    t.strictSame(await front.context().cookies(), [])
   })
 })

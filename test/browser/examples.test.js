@@ -31,7 +31,7 @@ t.test('in Swagger UI, "Authorize" and "Try it out" work on the API example', ne
   await authorize('basicAuth', 'writer', 'writer-password')
   await authorize('bearerToken', (await (await tryOut('post', '/token')).json()).token)
   const note = await tryOut('post', '/notes')
-  t.same([note.status(), await note.json()], [201, { text: 'string', author: 'writer' }])
+  t.strictSame([note.status(), await note.json()], [201, { text: 'string', author: 'writer' }])
   await screenshot(page, 'swagger', { fullPage: true })
 })
 
@@ -65,10 +65,10 @@ t.test('the login example', needsChromium(), async t => {
     await confirm('wrong')
     t.equal(await page.getByRole('alert').textContent(), 'Wrong password.')
     await confirm('member-password')
-    t.same([page.url(), await page.locator('li').count()], [`${url}/sessions`, 2])
+    t.strictSame([page.url(), await page.locator('li').count()], [`${url}/sessions`, 2])
     await press(page, 'End all other sessions')
     await other.reload()
-    t.same([await page.locator('li').count(), await heading(other)], [1, 'Log in'])
+    t.strictSame([await page.locator('li').count(), await heading(other)], [1, 'Log in'])
   })
 
   for (const remember of [false, true]) {

@@ -23,7 +23,7 @@ t.test('a navigation that a service worker passes on reaches the login page', ne
       `navigator.serviceWorker.register('/worker.js?way=${way}').then(() => navigator.serviceWorker.ready).then(() => {})`,
     )
     const response = await page.goto(`${url}/me`)
-    t.same([response.fromServiceWorker(), page.url()], [true, `${url}/login?next=%2Fme`], way)
+    t.strictSame([response.fromServiceWorker(), page.url()], [true, `${url}/login?next=%2Fme`], way)
     t.equal(
       await page.evaluate("fetch('/me').then(response => response.status)"),
       401,

@@ -49,7 +49,7 @@ t.test('a route with an optional login greets users, and serves strangers, in an
   const { app, start, store } = await sessionApp(t, { setUp })
   const greet = async headers => Object.values((await app.inject({ url: '/welcome', headers })).json())
   const cookie = await start({ username: 'boss', admin: true })
-  t.same(
+  t.strictSame(
     [await greet(), await greet({ cookie })],
     [
       ['Hello, stranger', false],
@@ -57,7 +57,7 @@ t.test('a route with an optional login greets users, and serves strangers, in an
     ],
   )
   store.before.load = () => Promise.reject(new Error('down'))
-  t.same(await greet({ cookie }), ['Hello, stranger', false])
+  t.strictSame(await greet({ cookie }), ['Hello, stranger', false])
 })
 
 t.test("static files outside the session's scope are served without it", async t => {
@@ -66,8 +66,8 @@ t.test("static files outside the session's scope are served without it", async t
   await runBlock('docs/sessions.md', 'fastifyStatic', { app, publicFolder, loggedIn })
   const hasSession = []
   app.addHook('onSend', async request => void hasSession.push(request.session !== undefined))
-  t.same([(await app.inject('/assets/a.css')).body, (await app.inject('/me')).statusCode], ['p {}', 401])
-  t.same(hasSession, [false, true])
+  t.strictSame([(await app.inject('/assets/a.css')).body, (await app.inject('/me')).statusCode], ['p {}', 401])
+  t.strictSame(hasSession, [false, true])
 })
 
 t.test("a staging password covers every path, and leaves the site's own login alone", async t => {
@@ -90,10 +90,10 @@ t.test("a staging password covers every path, and leaves the site's own login al
     ask('/me', { cookie }),
     ask('/me', { cookie, authorization: basic('a', 'b') }),
   ]
-  t.same(await Promise.all(refused), Array(4).fill('Basic realm="Staging"'))
+  t.strictSame(await Promise.all(refused), Array(4).fill('Basic realm="Staging"'))
   t.equal(await ask('/health'), 'ok')
   const fromLink = { authorization, cookie, 'sec-fetch-site': 'cross-site' }
-  t.same(await Promise.all([ask('/me', { authorization }), ask('/me', fromLink)]), [401, 'member'])
+  t.strictSame(await Promise.all([ask('/me', { authorization }), ask('/me', fromLink)]), [401, 'member'])
 })
 
 t.test("a page's own fetch gets no Basic challenge, and a navigation does", async t => {
@@ -107,7 +107,7 @@ t.test("a page's own fetch gets no Basic challenge, and a navigation does", asyn
     const { statusCode, headers } = await app.inject({ url: '/', headers: { 'sec-fetch-dest': dest } })
     return [statusCode, 'www-authenticate' in headers]
   }
-  t.same(
+  t.strictSame(
     [await ask('empty'), await ask('document')],
     [
       [401, false],
@@ -129,7 +129,7 @@ t.test('the login form takes a browser back to the page that it asked for, and r
     body,
     headers: { 'content-type': 'application/x-www-form-urlencoded' },
   })
-  t.same([response.headers.location, response.cookies[0].maxAge], ['/me?a=1', 30 * 24 * 3600])
+  t.strictSame([response.headers.location, response.cookies[0].maxAge], ['/me?a=1', 30 * 24 * 3600])
 })
 
 t.test('behind a proxy that strips a prefix, the login page, the cookie and the way back all have it', async t => {
@@ -142,7 +142,7 @@ t.test('behind a proxy that strips a prefix, the login page, the cookie and the 
   )
   const logIn = next => app.inject({ method: 'POST', url: '/login', body: { next } })
   const response = await logIn('/me')
-  t.same([response.headers.location, (await logIn('//other.example')).headers.location], ['/shop/me', '/shop/'])
+  t.strictSame([response.headers.location, (await logIn('//other.example')).headers.location], ['/shop/me', '/shop/'])
   t.match(setCookies(response)[0], /^__Secure-shop=.*Path=\/shop;/)
 })
 
@@ -168,14 +168,14 @@ t.test('the audit recipes log and count a login that races, a refusal and a revo
   const [boss, member] = await Promise.all([start({ username: 'boss', admin: true }), start({ username: 'member' })])
   await app.inject({ url: '/metrics', headers: { cookie: member } })
   await Promise.all([app.sessions.revokeAll('member'), app.sessions.revokeAll('member')])
-  t.same((await app.inject({ url: '/metrics', headers: { cookie: boss } })).body.split('\n'), [
+  t.strictSame((await app.inject({ url: '/metrics', headers: { cookie: boss } })).body.split('\n'), [
     'auth_events_total{type="login",code=""} 2',
     'auth_events_total{type="refused",code="AUTH_FORBIDDEN"} 1',
     'auth_events_total{type="revoke",code=""} 1',
     '',
   ])
   const logged = lines.map(line => JSON.parse(line).audit).filter(Boolean)
-  t.same(logged.map(({ type, user }) => `${type} ${user}`).sort(), [
+  t.strictSame(logged.map(({ type, user }) => `${type} ${user}`).sort(), [
     'login boss',
     'login member',
     'refused member',

@@ -63,12 +63,12 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
   await slow
   for (let turn = 0; turn < 2; turn++) t.strictSame((await member('/me')).json(), { username: 'member', cart: ['tea'] })
   for (let turn = 0; turn < 2; turn++) t.strictSame((await shopper('/data')).json(), { cart: ['milk'] })
-  t.same([records.size, await status(oldCookie)], [0, 401], 'the old records are gone')
+  t.strictSame([records.size, await status(oldCookie)], [0, 401], 'the old records are gone')
   t.match(member.cookie(), /^__Host-session=[^;]+$/)
 
   t.equal((await app.inject({ url: '/api', headers: { authorization: `Bearer ${token}` } })).body, '42')
   const logIn = async password => (await visitor(app).post('/login', { username: 'member', password })).statusCode
-  t.same([await logIn('wrong'), await logIn('right')], [401, 200])
+  t.strictSame([await logIn('wrong'), await logIn('right')], [401, 200])
   await until(() => user.hash.startsWith('$scrypt$'))
   t.equal(await logIn('right'), 200)
 })
@@ -85,6 +85,6 @@ t.test('the takeover asks toAuth on its first request, and on those that run bes
     const cookies = { sessionId: fastifyCookie.sign(username, env.OLD_SESSION_SECRET) }
     return (await Promise.all([1, 2].map(() => app.inject({ url, cookies })))).map(each => each.statusCode)
   }
-  t.same(await statuses('member', '/user'), [200, 200])
-  t.same([await statuses('banned', '/name'), await app.sessions.list('banned')], [[401, 401], []])
+  t.strictSame(await statuses('member', '/user'), [200, 200])
+  t.strictSame([await statuses('banned', '/name'), await app.sessions.list('banned')], [[401, 401], []])
 })

@@ -22,6 +22,6 @@ t.test("the return from a payment provider keeps the login, beside another tab's
   // To a browser, localhost is another site than 127.0.0.1.
   await page.goto(`${url.replace('127.0.0.1', 'localhost')}/provider`)
   await Promise.all([page.getByRole('button').click(), page.waitForURL(`${url}/`), other.goto(`${url}/theme`)])
-  t.same(await (await page.goto(url)).json(), { username: 'member', notice: 'Thank you', theme: 'dark' })
-  t.same(app.logs, [])
+  t.strictSame(await (await page.goto(url)).json(), { username: 'member', notice: 'Thank you', theme: 'dark' })
+  t.strictSame(app.logs, [])
 })

@@ -24,11 +24,14 @@ t.test('a two-step login allows three tries, however many come at once', async t
   await visit.post('/login', member)
   t.equal((await visit('/me')).statusCode, 401)
   await Promise.all(Array.from({ length: 30 }, () => visit.post('/login/code', { code: '0' })))
-  t.same([(await visit.post('/login/code', { code: '123456' })).statusCode, checks], [401, 3])
+  t.strictSame([(await visit.post('/login/code', { code: '123456' })).statusCode, checks], [401, 3])
   await visit.post('/login', member)
   await visit.post('/login/code', { code: '0' })
   await visit.post('/login/code', { code: '123456' })
-  t.same([(await visit('/me')).body, (await visit.post('/login/code', { code: '123456' })).statusCode], ['member', 401])
+  t.strictSame(
+    [(await visit('/me')).body, (await visit.post('/login/code', { code: '123456' })).statusCode],
+    ['member', 401],
+  )
 })
 
 t.test('logins are throttled by account and by address', async t => {
@@ -52,16 +55,16 @@ t.test('one session for each user', async t => {
   const { app } = await recipe(t, 'revokeAll')
   const [first, second] = [visitor(app), visitor(app)]
   for (const visit of [first, second, second]) await visit.post('/login', member)
-  t.same(await statuses([first('/me'), second('/me')]), [401, 200])
+  t.strictSame(await statuses([first('/me'), second('/me')]), [401, 200])
 })
 
 t.test('a flash message is shown once, even to two tabs at once', async t => {
   const { app, store } = await recipe(t, 'delete data.notice')
   const visit = visitor(app)
-  t.same([(await visit('/settings')).json(), store.writes()], [{}, 0])
+  t.strictSame([(await visit('/settings')).json(), store.writes()], [{}, 0])
   await visit.post('/settings')
   const pages = await Promise.all([visit('/settings'), visit('/settings')])
-  t.same(pages.map(page => page.body).sort(), ['{"notice":"Saved"}', '{}'])
+  t.strictSame(pages.map(page => page.body).sort(), ['{"notice":"Saved"}', '{}'])
 })
 
 t.test('API keys are kept as hashes', async t => {
@@ -76,7 +79,7 @@ t.test('API keys are kept as hashes', async t => {
   ).json()
   const [stored] = rows.keys()
   t.equal(stored, hash('sha256', key))
-  t.same(
+  t.strictSame(
     await statuses([key, stored, ''].map(key => app.inject({ url: '/me', headers: { 'x-api-key': key } }))),
     [200, 401, 401],
   )
@@ -91,7 +94,7 @@ t.test('a refresh cookie buys bearer tokens, and opens nothing else', async t =>
   const post = (url, cookie) => app.inject({ method: 'POST', url, headers: { cookie } })
   const { token } = (await post('/auth/refresh', cookie)).json()
   const notes = token => app.inject({ url: '/notes', headers: { cookie, authorization: `Bearer ${token}` } })
-  t.same(
+  t.strictSame(
     await statuses([
       notes(token),
       notes(await sign({ sub: 'member', aud: 'api', exp: 1 })),
@@ -112,9 +115,9 @@ t.test("a tenant's cookie opens only on its own host", async t => {
     cookieOf(await app.inject({ method: 'POST', url: '/login', body: member, headers: { host } }))
   const me = (cookie, host) => app.inject({ url: '/me', headers: { cookie, host } })
   const [one, two] = [await logIn('one.example'), await logIn('two.example')]
-  t.same(await statuses([me(one, 'one.example'), me(two, 'two.example')]), [200, 200])
+  t.strictSame(await statuses([me(one, 'one.example'), me(two, 'two.example')]), [200, 200])
   t.equal((await app.sessions.list('two.example/member')).length, 1)
-  t.same([(await me(one, 'two.example')).statusCode, (await me(two, 'two.example')).statusCode], [401, 200])
+  t.strictSame([(await me(one, 'two.example')).statusCode, (await me(two, 'two.example')).statusCode], [401, 200])
 })
 
 t.test("the recipes for Keycloak and Cognito refuse those providers' ID tokens", async t => {
@@ -135,6 +138,6 @@ t.test("the recipes for Keycloak and Cognito refuse those providers' ID tokens",
         url: '/',
         headers: { authorization: `Bearer ${await sign({ iss: issuer, ...claims }, privateKey, { alg: 'RS256' })}` },
       })
-    t.same(await statuses([ask(access), ask(id)]), [200, 401])
+    t.strictSame(await statuses([ask(access), ask(id)]), [200, 401])
   }
 })

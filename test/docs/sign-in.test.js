@@ -44,7 +44,7 @@ t.test('"Sign in with" a real provider, in Chromium', needsChromium(), async t =
       await tab.waitForURL(`${origin}/page/${index}`)
       t.equal(await tab.locator('body').innerText(), `member on ${index}`)
     }
-    t.same(
+    t.strictSame(
       callbacks.filter(({ method }) => method === 'POST').map(({ cookie }) => cookie),
       [undefined, undefined],
     )
@@ -60,11 +60,11 @@ t.test('"Sign in with" a real provider, in Chromium', needsChromium(), async t =
     const [{ access_token: access, id_token: id }] = issued
     const options = { jwks: true, issuer, audience: CLIENT.client_id, now: Date.now }
     const [loose, strict] = [await tokenApp(t, options), await tokenApp(t, { ...options, type: 'at+jwt' })]
-    t.same(
+    t.strictSame(
       [await loose.status(access), await loose.status(id)],
       [200, 200],
       'the audience alone cannot tell them apart',
     )
-    t.same([await strict.status(access), await strict.status(id)], [200, 401])
+    t.strictSame([await strict.status(access), await strict.status(id)], [200, 401])
   })
 })

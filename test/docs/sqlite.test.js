@@ -1,9 +1,7 @@
-import { execFile } from 'node:child_process'
 import { rmSync } from 'node:fs'
-import { promisify } from 'node:util'
 import t from 'tap'
 import { moduleOf } from '../support/markdown.js'
-import { plainEnv, scratchFolder } from '../support/processes.js'
+import { plainEnv, scratchFolder, runProcess } from '../support/processes.js'
 
 t.test('two processes can start together on a new SQLite file, by the recipe', async t => {
   const [folder, recipe] = [scratchFolder(t), moduleOf('docs/stores.md', 'journal_mode', ['app'])]
@@ -23,7 +21,7 @@ t.test('two processes can start together on a new SQLite file, by the recipe', a
     }
     console.log('started')`
   const start = (...names) =>
-    promisify(execFile)(process.execPath, ['--input-type=module', '-e', program, ...names], {
+    runProcess(process.execPath, ['--input-type=module', '-e', program, ...names], {
       env: plainEnv(),
       timeout: 60_000,
     })

@@ -11,5 +11,5 @@ t.test('@fastify/csrf-protection keeps its secret in the session', async t => {
   const [one, other] = [visitor(app), visitor(app)]
   const [token] = [(await one('/form')).body, await other('/form')]
   const post = async visit => (await visit('/form', { method: 'POST', headers: { 'csrf-token': token } })).statusCode
-  t.same([await post(one), await post(other)], [200, 403])
+  t.strictSame([await post(one), await post(other)], [200, 403])
 })

@@ -43,7 +43,7 @@ t.test("@fastify/passport keeps an OAuth strategy's state, logs in, flashes and 
   const [state, planted] = [await begin(), visit.cookie()]
   t.equal((await visit(`/login?code=member&state=${state}`)).statusCode, 200)
   t.strictSame((await visit('/me')).json(), { user: 'member', flash: ['hello'], data: { passport: 'member' } })
-  t.same([(await visit('/me')).json().flash, (await app.sessions.list('member')).length], [[], 1])
+  t.strictSame([(await visit('/me')).json().flash, (await app.sessions.list('member')).length], [[], 1])
   t.equal((await app.inject({ url: '/me', headers: { cookie: planted } })).json().user, undefined)
   t.equal((await visit(`/login?code=other&state=${state}`)).statusCode, 403, 'a state works once')
   await visit('/logout')
@@ -51,7 +51,7 @@ t.test("@fastify/passport keeps an OAuth strategy's state, logs in, flashes and 
   await visit('/cart')
   await visit(`/keep?code=member&state=${await begin()}`)
   t.strictSame((await visit('/me')).json().data, { cart: 'tea', passport: 'member' })
-  t.same(app.logs, [])
+  t.strictSame(app.logs, [])
 })
 
 const down = () => Promise.reject(new Error('down'))
@@ -98,9 +98,10 @@ for (const options of [{}, { clearSessionOnLogin: false }, { key: 'who', identif
     const cookie = visit.cookie()
     users.find = () => false
     const responses = await Promise.all([withOld(cookie), withOld(cookie), withOld(cookie)])
-    t.same(new Set(responses.map(each => each.body)), new Set(['{"user":null}']))
+    t.strictSame(new Set(responses.map(each => each.body)), new Set(['{"user":null}']))
     users.find = id => ({ id })
-    for (const each of [cookie, ...responses.map(cookieOf)]) t.same((await withOld(each ?? '')).json(), { user: null })
+    for (const each of [cookie, ...responses.map(cookieOf)])
+      t.strictSame((await withOld(each ?? '')).json(), { user: null })
   })
 }
 
@@ -114,7 +115,7 @@ t.test("when Passport's logout cannot be stored, the response fails and the proc
     t.equal((await visit('/page')).statusCode, 503)
     delete store.before.save
     const statuses = statusesOf(await Promise.all([1, 2].map(() => withOld(visit.cookie()))))
-    t.same(statuses, identify === false ? [200, 409] : [200, 200])
+    t.strictSame(statuses, identify === false ? [200, 409] : [200, 200])
   }
 })
 
@@ -129,7 +130,7 @@ t.test("Passport's logout with a retired cookie is not reported as done", async 
 t.test('a protected handler does not run for a user whom Passport has just found deleted', async t => {
   const { users, visit } = await site(t)
   await visit.post('/login?as=member')
-  t.same((await visit('/members')).json(), { id: 'member' })
+  t.strictSame((await visit('/members')).json(), { id: 'member' })
   users.find = () => false
   t.equal((await visit('/members')).statusCode, 401)
 })
@@ -138,7 +139,7 @@ t.test("a deserializer that throws is a 500, beside another request's too", asyn
   const { users, visit, withOld } = await site(t)
   await visit.post('/login?as=member')
   users.find = down
-  t.same(statusesOf(await Promise.all([1, 2].map(() => withOld(visit.cookie())))), [500, 500])
+  t.strictSame(statusesOf(await Promise.all([1, 2].map(() => withOld(visit.cookie())))), [500, 500])
 })
 
 t.test(
@@ -147,8 +148,8 @@ t.test(
     const { store, visit, withOld } = await site(t)
     await visit.post('/login?as=member')
     store.before.load = down
-    t.same((await visit('/health')).json(), { isIn: false })
-    t.same(statusesOf([await visit('/page'), await withOld('')]), [503, 200])
+    t.strictSame((await visit('/health')).json(), { isIn: false })
+    t.strictSame(statusesOf([await visit('/page'), await withOld('')]), [503, 200])
   },
 )
 
@@ -159,11 +160,11 @@ for (const options of [{}, { clearSessionOnLogin: false }, { readsSession: false
     const logIn = (query = '?as=member') => withOld(visit.cookie(), `/login${query}`, 'POST')
     for (const method of ['load', 'save']) {
       store.before[method] = down
-      t.same([await logIn(), await logIn('')].flatMap(setCookies), [], `no cookie while ${method} fails`)
+      t.strictSame([await logIn(), await logIn('')].flatMap(setCookies), [], `no cookie while ${method} fails`)
       delete store.before[method]
     }
-    t.same(await app.sessions.list('member'), [])
+    t.strictSame(await app.sessions.list('member'), [])
     const clicks = await Promise.all([logIn(), logIn()])
-    t.same([statusesOf(clicks), (await app.sessions.list('member')).length], [[302, 302], 2])
+    t.strictSame([statusesOf(clicks), (await app.sessions.list('member')).length], [[302, 302], 2])
   })
 }

@@ -31,10 +31,10 @@ for (const [name, respond] of Object.entries(REPLIES)) {
         return respond(reply)
       })
       const { response, cookies } = await get()
-      t.same([await response.text(), response.headers.get('cache-control')], ['body', 'private'])
+      t.strictSame([await response.text(), response.headers.get('cache-control')], ['body', 'private'])
       t.equal(cookies.length, name === 'a Response' ? 2 : 1)
       t.strictSame(await read(cookies[0]), { username: 'member' })
-      t.same(app.logs, [])
+      t.strictSame(app.logs, [])
     })
   }
 }
@@ -109,7 +109,7 @@ t.test("sessions work with @fastify/formbody, @fastify/rate-limit and an app's e
   t.equal((await app.inject('/page')).body, 'sorry: AUTH_UNAUTHORIZED')
   const cookie = cookieOf(await login())
   const limited = await login()
-  t.same([limited.statusCode, limited.body, setCookies(limited)], [429, 'sorry: limit', []])
+  t.strictSame([limited.statusCode, limited.body, setCookies(limited)], [429, 'sorry: limit', []])
   t.strictSame(
     (await app.inject({ url: '/page', headers: { cookie } })).json(),
     { username: 'a b' },
@@ -135,5 +135,5 @@ t.test('a rate limit ahead of basicAuth stops guesses before they are checked', 
   await app.register(basicAuth, { authenticate: () => ++checked < 0 })
   app.get('/', { preHandler: loggedIn }, () => 'ok')
   const guess = async () => (await app.inject({ url: '/', headers: { authorization: basic('a', 'b') } })).statusCode
-  t.same([await guess(), await guess(), await guess(), checked], [401, 401, 429, 2])
+  t.strictSame([await guess(), await guess(), await guess(), checked], [401, 401, 429, 2])
 })

@@ -19,7 +19,7 @@ t.test('the API example issues tokens, and guards routes by scope', async t => {
     await post('/notes', reader),
     await post('/notes', writer),
   ]
-  t.same(
+  t.strictSame(
     statuses.map(response => response.status),
     [401, 401, 401, 403, 201],
   )

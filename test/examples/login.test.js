@@ -29,13 +29,17 @@ t.test('the login example', async t => {
   const first = await send('/')
   t.match(first.text, /Current user: <b>-<.*Visits: <b>1</s)
   t.notMatch(first.headers['set-cookie'], /Secure/, 'it works over plain HTTP')
-  t.same(await statuses(), [401, 401])
+  t.strictSame(await statuses(), [401, 401])
 
   const [unknown, wrong] = [
     await send('/login', { ...member, username: 'nobody' }),
     await send('/login', { ...member, password: 'wrong' }),
   ]
-  t.same([unknown.status, unknown.text], [401, wrong.text], 'an unknown user and a wrong password get the same answer')
+  t.strictSame(
+    [unknown.status, unknown.text],
+    [401, wrong.text],
+    'an unknown user and a wrong password get the same answer',
+  )
   t.equal((await send('/login', { username: 'member' })).status, 400)
 
   const login = await send(
@@ -45,7 +49,7 @@ t.test('the login example', async t => {
   )
   t.match(login, { status: 303, headers: { location: /^\/$/, 'set-cookie': /Max-Age=2592000;/ } })
   t.match((await send('/')).text, /<b>member<.*<b>2</s)
-  t.same(await statuses(), [200, 403])
+  t.strictSame(await statuses(), [200, 403])
   t.match((await send('/sessions')).text, '&#60;script&#62;')
   t.notMatch((await send(`/login?next=${encodeURIComponent('/"><script>')}`)).text, '<script>')
 
@@ -55,10 +59,10 @@ t.test('the login example', async t => {
   t.equal((await second('/users-only')).status, 401, 'one session can be ended')
 
   await send('/login', { username: 'admin', password: 'admin-password' })
-  t.same(await statuses(), [200, 200])
+  t.strictSame(await statuses(), [200, 200])
   t.equal((await send('/logout')).status, 404)
   await send('/logout', {})
-  t.same(await statuses(), [401, 401])
+  t.strictSame(await statuses(), [401, 401])
   for (let attempt = 0; attempt < 4; attempt++) await send('/login', {})
   t.equal((await send('/login', member)).status, 429, 'the eleventh attempt in a minute')
 })

@@ -39,10 +39,10 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
 
   t.test('200 parallel updates give 200, and 50 parallel fields all survive', async t => {
     const cookie = await one.login({ username: 'counter' })
-    t.same(distinct(await times(200, n => pair[n % 2].call('guarded/count', cookie, n))), [200])
-    t.same(distinct(await times(50, n => pair[n % 2].call('guarded/set', cookie, { [`field${n}`]: n }))), [200])
+    t.strictSame(distinct(await times(200, n => pair[n % 2].call('guarded/count', cookie, n))), [200])
+    t.strictSame(distinct(await times(50, n => pair[n % 2].call('guarded/set', cookie, { [`field${n}`]: n }))), [200])
     const { result } = await other.call('guarded/read', cookie)
-    t.same([result.count, new Set(result.ids).size], [200, 200])
+    t.strictSame([result.count, new Set(result.ids).size], [200, 200])
     t.equal(Object.keys(result).filter(key => key.startsWith('field')).length, 50)
   })
 
@@ -57,7 +57,7 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
         t.equal((await other.call('guarded/read', cookie)).status, 401)
         await other.call('open/release')
         t.equal((await inFlight).cookie, undefined)
-        t.same((await one.call('open/list', undefined, 'leaver')).result, [])
+        t.strictSame((await one.call('open/list', undefined, 'leaver')).result, [])
       }
       // And with no latch, so that the two also meet inside the store.
       for (let round = 0; round < 20; round++) {
@@ -115,7 +115,7 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
       ({ result }) => result.ids ?? [],
     )
     t.ok(answered.length >= 150 && answered.length < 3200, 'it died under load')
-    t.same(
+    t.strictSame(
       answered.filter(id => !stored.includes(id)),
       [],
     )
@@ -137,7 +137,7 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
       await begin()
       try {
         await each(({ call }) => call('open/release'))
-        t.same(distinct(await writes), [503], 'a write gets 503')
+        t.strictSame(distinct(await writes), [503], 'a write gets 503')
         await each(async ({ call }) => {
           async function flood() {
             const answers = []
@@ -146,13 +146,13 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
             })
             return distinct(answers)
           }
-          t.same(await flood(), [503], 'guarded routes give 503')
+          t.strictSame(await flood(), [503], 'guarded routes give 503')
           const before = (await call('open/heap')).result
           await flood()
           await flood()
           const growth = (await call('open/heap')).result - before
           t.ok(growth < 1_500_000, `memory does not pile up over 4,000 more: ${growth} bytes`)
-          t.has(await call('open/open', cookie), { status: 200, result: 'open' }, 'unguarded ones still serve')
+          t.hasStrict(await call('open/open', cookie), { status: 200, result: 'open' }, 'unguarded ones still serve')
         })
       } finally {
         await end()
@@ -161,7 +161,7 @@ export async function faultScenarios(t, { drivers, location, outages, dump }) {
       await recovered(cookie)
       const { ids = [] } = (await instances[0].call('guarded/read', cookie)).result
       t.equal(new Set(ids).size, ids.length, 'no timed-out update was applied twice')
-      t.same(await each(({ isAlive }) => isAlive()), [true, true])
+      t.strictSame(await each(({ isAlive }) => isAlive()), [true, true])
     })
   }
 }

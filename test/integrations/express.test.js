@@ -6,7 +6,7 @@ t.test("the manual's Express router answers admins only, and not in an outage or
   const router = express.Router().get('/users', (_request, response) => response.json(['private']))
   const { app, url, member, boss, inOutage } = await site(t, app => printed('fastifyExpress', { app, router }))
   const status = async headers => (await fetch(`${url}/admin/users`, { headers })).status
-  t.same(
+  t.strictSame(
     [await status(), await status(member), await status(boss), await inOutage(() => status(boss))],
     [401, 403, 200, 503],
   )

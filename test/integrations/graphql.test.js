@@ -34,7 +34,7 @@ for (const server of ['register(mercurius', 'new ApolloServer']) {
         const { data, errors } = await response.json()
         return errors?.[0].extensions?.code ?? data?.[field] ?? response.status
       }
-      t.same(
+      t.strictSame(
         [await ask('me', member), await ask('me'), await ask('report', member), await ask('report', boss)],
         ['member', 'AUTH_UNAUTHORIZED', 'AUTH_FORBIDDEN', 'For admins'],
       )
@@ -64,7 +64,7 @@ t.test("mercurius's subscriptions serve a member until the logout, and nobody el
       )
   }
   const codeOf = async next => (await next()).errors[0].extensions?.code
-  t.same(
+  t.strictSame(
     [await codeOf(subscribe()), await inOutage(() => codeOf(subscribe(member)))],
     ['AUTH_UNAUTHORIZED', 'AUTH_UNAVAILABLE'],
   )
@@ -72,7 +72,7 @@ t.test("mercurius's subscriptions serve a member until the logout, and nobody el
   t.match(error.message, '403')
   const next = subscribe(member)
   await until(() => news.emit('news', 'Tea'))
-  t.same(await next(), { data: { news: 'Tea for member' } })
+  t.strictSame(await next(), { data: { news: 'Tea for member' } })
   await logOut()
   t.equal((await next()).errors[0].code, 1008)
 })

@@ -47,11 +47,11 @@ async function useTools(t, url) {
   await first.finishAuth(await logIn(asked[0]))
   const client = await connect(second)
   const call = async (name, input) => JSON.parse((await client.callTool({ name, arguments: input })).content[0].text)
-  t.same(await call('list-notes'), { user: 'member', notes: [] })
+  t.strictSame(await call('list-notes'), { user: 'member', notes: [] })
   await t.rejects(call('add-note', { text: 'tea' }), /Unauthorized/)
   await second.finishAuth(await logIn(asked[1]))
-  t.same(await call('add-note', { text: 'tea' }), { user: 'member', notes: ['tea'] })
-  t.same(
+  t.strictSame(await call('add-note', { text: 'tea' }), { user: 'member', notes: ['tea'] })
+  t.strictSame(
     asked.map(({ searchParams }) => [searchParams.get('scope'), searchParams.get('resource')]),
     [
       ['notes:read', url],

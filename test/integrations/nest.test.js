@@ -28,7 +28,7 @@ t.test('a NestJS app', async t => {
   }
 
   t.test("Nest's routes are denied by default, and refusals keep their status and code", async t => {
-    t.same(
+    t.strictSame(
       await Promise.all([
         ask('/me', member),
         ask('/health'),
@@ -53,12 +53,12 @@ t.test('a NestJS app', async t => {
 
   t.test("Nest's gateway admits members only, checks each message's guard, and closes at logout", async t => {
     const refusal = async headers => (await once(open(headers), 'connect_error'))[0].data.code
-    t.same(
+    t.strictSame(
       [await refusal(), await refusal({ ...member, ...FOREIGN }), await inOutage(() => refusal(member))],
       ['AUTH_UNAUTHORIZED', 'AUTH_CROSS_SITE', 'AUTH_UNAVAILABLE'],
     )
     const socket = open(member)
-    t.same([await socket.emitWithAck('me'), await open(boss).emitWithAck('report')], ['member', 'For admins'])
+    t.strictSame([await socket.emitWithAck('me'), await open(boss).emitWithAck('report')], ['member', 'For admins'])
     t.equal((await once(socket.emit('report'), 'exception'))[0].code, 'AUTH_FORBIDDEN')
     await Promise.all([once(socket, 'disconnect'), logOut()])
     t.equal(await ask('/me', member), '401 AUTH_UNAUTHORIZED')
@@ -71,5 +71,5 @@ t.test('a NestJS app', async t => {
     t.equal((await once(socket.emit('report'), 'exception'))[0].code, 'AUTH_FORBIDDEN')
   })
 
-  t.test('Nest has logged no refusal as a server error', async t => t.same(errors, []))
+  t.test('Nest has logged no refusal as a server error', async t => t.strictSame(errors, []))
 })

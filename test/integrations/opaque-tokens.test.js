@@ -43,7 +43,7 @@ t.test('requireScopes works on opaque tokens, by introspection at a real provide
   const status = async token => (await ask(token)).statusCode
   const token = await tokenFor('read')
   t.equal((await ask(token)).body, CLIENT.client_id)
-  t.same(
+  t.strictSame(
     [await status(), await status('junk'), await status(tokenFor('read', 'https://other.example'))],
     [401, 401, 401],
   )

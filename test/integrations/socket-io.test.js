@@ -26,12 +26,12 @@ for (const transports of [['polling'], ['websocket'], ['polling', 'websocket']])
       return socket
     }
     const refusal = async headers => (await once(open(headers), 'connect_error'))[0].data.code
-    t.same(
+    t.strictSame(
       [await refusal(), await refusal({ ...member, ...FOREIGN }), await inOutage(() => refusal(member))],
       ['AUTH_UNAUTHORIZED', 'AUTH_CROSS_SITE', 'AUTH_UNAVAILABLE'],
     )
     const [own, bosses] = [open(member), open(boss)]
-    t.same(
+    t.strictSame(
       [await own.emitWithAck('me'), await bosses.emitWithAck('me')],
       [
         ['member', false],
@@ -39,7 +39,7 @@ for (const transports of [['polling'], ['websocket'], ['polling', 'websocket']])
       ],
     )
     const [[reason]] = await Promise.all([once(own, 'disconnect'), logOut()])
-    t.same([reason, bosses.connected], ['io server disconnect', true])
+    t.strictSame([reason, bosses.connected], ['io server disconnect', true])
     bosses.close()
     await until(() => io.sockets.sockets.size === 0)
     const calls = store.calls.length

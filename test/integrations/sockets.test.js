@@ -22,8 +22,8 @@ t.test('a WebSocket and an event stream refuse a stranger, an outage and a forei
   const upgrade = async headers =>
     (await once(new WebSocket(`${wsUrl}/feed`, { headers }), 'error'))[0].message.slice(-3)
   const stream = async headers => (await fetch(`${url}/events`, { headers })).status
-  t.same([await upgrade(), await upgrade({ ...member, ...FOREIGN }), await stream()], ['401', '403', 401])
-  t.same(await inOutage(() => Promise.all([upgrade(member), stream(member)])), ['503', 503])
+  t.strictSame([await upgrade(), await upgrade({ ...member, ...FOREIGN }), await stream()], ['401', '403', 401])
+  t.strictSame(await inOutage(() => Promise.all([upgrade(member), stream(member)])), ['503', 503])
 })
 
 for (const [cause, credential, end] of [
@@ -40,7 +40,7 @@ for (const [cause, credential, end] of [
     await new Promise(resolve => setTimeout(resolve, 100))
     t.equal(socket.readyState, WebSocket.OPEN)
     const [[code], text] = await Promise.all([once(socket, 'close'), events.text(), end(found)])
-    t.same([code, text], [1008, 'data: Hello, member\n\n'])
+    t.strictSame([code, text], [1008, 'data: Hello, member\n\n'])
   })
 }
 

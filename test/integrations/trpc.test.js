@@ -33,7 +33,7 @@ for (const transport of ['HTTP', 'a WebSocket']) {
         : overSocket(t, wsUrl, headers)[0]
     const own = as(member)
     const calls = [own.me.query(), as().me.query(), own.report.query(), as(boss).report.query()]
-    t.same(await Promise.all(calls.map(outcome)), ['member', 'UNAUTHORIZED', 'FORBIDDEN', 'For admins'])
+    t.strictSame(await Promise.all(calls.map(outcome)), ['member', 'UNAUTHORIZED', 'FORBIDDEN', 'For admins'])
     await logOut()
     t.equal(await outcome(as(member).me.query()), 'UNAUTHORIZED')
     t.equal(await inOutage(() => outcome(as(boss).me.query())), 'SERVICE_UNAVAILABLE')

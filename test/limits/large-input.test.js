@@ -1,12 +1,10 @@
-import { execFile } from 'node:child_process'
-import { promisify } from 'node:util'
 import t from 'tap'
-import { plainEnv, ROOT } from '../support/processes.js'
+import { plainEnv, ROOT, runProcess } from '../support/processes.js'
 
 for (const factor of [10, 1000]) {
   t.test(`inputs of ${factor} times the usual size are answered, under a cap on memory and time`, async t => {
     const args = ['--max-old-space-size=400', 'test/limits/large-input.js', factor]
-    const { stdout } = await promisify(execFile)(process.execPath, args, {
+    const { stdout } = await runProcess(process.execPath, args, {
       cwd: ROOT,
       env: plainEnv(),
       timeout: 90_000,

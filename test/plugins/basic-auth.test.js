@@ -1,5 +1,3 @@
-import { execFile } from 'node:child_process'
-import { promisify } from 'node:util'
 import { basicAuth } from 'fastify-auth-suite'
 import t from 'tap'
 import {
@@ -15,6 +13,7 @@ import {
   setCookies,
 } from '../support/app.js'
 import { findProgram, needs, rfcVectors } from '../support/needs.js'
+import { runProcess } from '../support/processes.js'
 
 const authenticate = (_username, password) => password === 'right'
 
@@ -39,7 +38,9 @@ t.test("RFC 7617's examples", ifVectors, async t => {
     t.strictSame(calls.pop(), [username, password])
   }
   for (const { realm, header, charset } of vectors.challenges) {
-    t.same(challenges(await (await basicApp(t, { realm })).ask()), [charset ? header : `${header}, charset="UTF-8"`])
+    t.strictSame(challenges(await (await basicApp(t, { realm })).ask()), [
+      charset ? header : `${header}, charset="UTF-8"`,
+    ])
   }
 })
 
@@ -77,7 +78,7 @@ t.test('malformed credentials are invalid, with no call to authenticate', async 
     t.equal((await ask(header)).statusCode, 401, header)
     t.strictSame((await ask(header, '/open')).json(), { auth: null })
   }
-  t.same(calls, [])
+  t.strictSame(calls, [])
 })
 
 t.test('only true from authenticate passes, and a failure is a 503 that logs no password', async t => {
@@ -95,10 +96,10 @@ t.test('only true from authenticate passes, and a failure is a 503 that logs no 
 t.test('the auth object and the challenge can be chosen', async t => {
   const named = await basicApp(t, { usernameProperty: 'login', realm: 'The "back\\room"' })
   t.strictSame((await named.ask(basic('a', 'b'), '/open')).json(), { auth: { login: 'a' } })
-  t.same(challenges(await named.ask()), ['Basic realm="The \\"back\\\\room\\"", charset="UTF-8"'])
+  t.strictSame(challenges(await named.ask()), ['Basic realm="The \\"back\\\\room\\"", charset="UTF-8"'])
   const made = await basicApp(t, { create: async (username, request) => ({ username, url: request.url }) })
   t.strictSame((await made.ask(basic('a', 'b'))).json(), { username: 'a', url: '/' })
-  t.same(challenges(await made.ask()), ['Basic realm="Login Required", charset="UTF-8"'])
+  t.strictSame(challenges(await made.ask()), ['Basic realm="Login Required", charset="UTF-8"'])
 })
 
 t.test('curl -u and curl --anyauth work', needs({ curl: findProgram('curl') }), async t => {
@@ -106,7 +107,7 @@ t.test('curl -u and curl --anyauth work', needs({ curl: findProgram('curl') }), 
   const url = await listen(app)
   for (const flags of [[], ['--anyauth']]) {
     t.equal(
-      (await promisify(execFile)('curl', ['-s', '--noproxy', '*', ...flags, '-u', 'member:p:ä ss', url])).stdout,
+      (await runProcess('curl', ['-s', '--noproxy', '*', ...flags, '-u', 'member:p:ä ss', url])).stdout,
       '{"username":"member"}',
     )
   }
@@ -130,7 +131,7 @@ t.test('over a session', async t => {
   const as = (username, password = 'right') => ({ headers: { authorization: basic(username, password) } })
 
   t.test('the name is there for this request only, and other fields still save', async t => {
-    t.same([setCookies(await run(undefined, () => {}, as('member'))), store.calls], [[], []])
+    t.strictSame([setCookies(await run(undefined, () => {}, as('member'))), store.calls], [[], []])
     const response = await run(
       undefined,
       async ({ auth, session }) => {
@@ -142,7 +143,7 @@ t.test('over a session', async t => {
     )
     t.strictSame(response.json(), { same: true, username: 'member', count: 1, theme: 'dark' })
     t.strictSame(await read(cookieOf(response)), { count: 1, theme: 'dark' })
-    t.same(await app.sessions.list('member'), [])
+    t.strictSame(await app.sessions.list('member'), [])
   })
 
   t.test('login() saves the name, even the same one', async t => {
@@ -169,14 +170,14 @@ t.test('over a session', async t => {
     const cookie = await start({ username: 'admin', admin: true })
     const status = async username =>
       (await app.inject({ url: '/admin', headers: { cookie, ...as(username).headers } })).statusCode
-    t.same([await status('admin'), await status('member')], [200, 403])
+    t.strictSame([await status('admin'), await status('member')], [200, 403])
     t.strictSame(await read(cookie), { username: 'admin', admin: true })
   })
 
   t.test('destroy() ends the session and leaves the Basic user', async t => {
     const cookie = await start({ cart: [] })
     const response = await run(cookie, request => request.session.destroy().then(() => request.auth), as('member'))
-    t.same([response.json(), cookieOf(response)], [{ username: 'member' }, 'sid='])
+    t.strictSame([response.json(), cookieOf(response)], [{ username: 'member' }, 'sid='])
   })
 })
 

@@ -109,14 +109,14 @@ t.test('a bad token gets 401 with the reason, and a public route still serves', 
     t.strictSame((await ask(token, '/public')).json(), { auth: null })
   }
   for (const headers of [{}, { authorization: 'Basic YTpi' }])
-    t.same(challenges(await app.inject({ url: '/', headers })), ['Bearer realm="api"'])
-  t.same(app.logs, [])
+    t.strictSame(challenges(await app.inject({ url: '/', headers })), ['Bearer realm="api"'])
+  t.strictSame(app.logs, [])
 })
 
 t.test('a secret means HS256, a list means rotation, and clockTolerance gives leeway', async t => {
   const newer = `${secret}, renewed`
   const { status } = await tokenApp(t, { secret: [newer, secret], clockTolerance: '5s' })
-  t.same(
+  t.strictSame(
     await Promise.all(
       [sign({}), sign({}, newer), sign({}, `${secret}!`), sign({}, secret, { alg: 'HS512' })].map(token =>
         status(token),
@@ -124,7 +124,7 @@ t.test('a secret means HS256, a list means rotation, and clockTolerance gives le
     ),
     [200, 200, 401, 401],
   )
-  t.same(
+  t.strictSame(
     await Promise.all(
       [{ exp: NOW - 4 }, { exp: NOW - 5 }, { nbf: NOW + 5 }, { nbf: NOW + 6 }].map(claims => status(sign(claims))),
     ),
@@ -167,7 +167,7 @@ t.test('the cache holds successes only, and is bounded', async t => {
     await status(token).finally(() => (JSON.parse = parse))
     return parsed
   }
-  t.same([await isVerifiedAgain(), await isVerifiedAgain()], [true, false])
+  t.strictSame([await isVerifiedAgain(), await isVerifiedAgain()], [true, false])
   for (let n = 0; n < 5001; n++) await status(`${token}${n}`)
   t.equal(await isVerifiedAgain(), false, 'junk evicts nothing')
   for (let n = 0; n < 5000; n++) await status(signer({ sub: String(n) }))
@@ -188,7 +188,10 @@ t.test('toAuth makes the auth object, or refuses', async t => {
   const { ask, status } = await tokenApp(t, { secret, toAuth: async claims => answers[claims.sub](claims) })
   t.strictSame((await ask(sign({ sub: 'own' }), '/public')).json(), { auth: { id: 'own' } })
   t.equal(await status(sign({ sub: 'staff', scope: 'notes.read notes.write' }), '/scoped'), 200)
-  t.same(await Promise.all(['no', 'forgot', 'text', 'throws'].map(sub => status(sign({ sub })))), [401, 401, 503, 503])
+  t.strictSame(
+    await Promise.all(['no', 'forgot', 'text', 'throws'].map(sub => status(sign({ sub })))),
+    [401, 401, 503, 503],
+  )
 })
 
 t.test('requireScopes needs them all, whole, from scope or scp', async t => {
@@ -205,8 +208,8 @@ t.test('requireScopes needs them all, whole, from scope or scp', async t => {
     7,
   ]) {
     const response = await ask(sign({ scope }), '/scoped')
-    t.same([response.statusCode, response.json().code], [403, 'AUTH_INSUFFICIENT_SCOPE'])
-    t.same(challenges(response), ['Bearer error="insufficient_scope", scope="notes.read notes.write"'])
+    t.strictSame([response.statusCode, response.json().code], [403, 'AUTH_INSUFFICIENT_SCOPE'])
+    t.strictSame(challenges(response), ['Bearer error="insufficient_scope", scope="notes.read notes.write"'])
   }
   t.equal((await app.inject('/scoped')).statusCode, 401)
   for (const scopes of [[], ['a b'], ['"'], [['a']]])
@@ -218,7 +221,7 @@ t.test('a token can come from another header, or from anywhere', async t => {
   const { app } = await tokenApp(t, { secret, header: 'X-Token', realm: 'notes' })
   for (const value of [token, `bearer  ${token}`])
     t.equal((await app.inject({ url: '/', headers: { 'x-token': value } })).statusCode, 200)
-  t.same(challenges(await app.inject({ url: '/', headers: { authorization: `Bearer ${token}` } })), [
+  t.strictSame(challenges(await app.inject({ url: '/', headers: { authorization: `Bearer ${token}` } })), [
     'Bearer realm="notes"',
   ])
 
@@ -235,7 +238,7 @@ t.test('a token can come from another header, or from anywhere', async t => {
   base.get('/', { preHandler: guard(isWebToken) }, () => 'ok')
   for (const way of Object.keys(getters)) {
     const response = await base.inject(`/?way=${way}`)
-    t.same(
+    t.strictSame(
       [response.statusCode, challenges(response)],
       way.endsWith('sync') ? [200, []] : [401, ['Bearer realm="api"']],
       way,

@@ -31,9 +31,9 @@ t.test('the cookie is set safely, for as long as its token lasts, and cleared', 
   t.match(setCookies(login), [/^__Host-t=[\w.-]+; Max-Age=900; Path=\/; HttpOnly; Secure; SameSite=Lax$/])
   t.equal(login.headers['cache-control'], 'private')
   const me = await ask('/me', cookieOf(login))
-  t.same([me.body, setCookies(me)], ['member', []])
-  t.same(setCookies(await ask('/logout', cookieOf(login))), [CLEARED])
-  t.same(setCookies(await ask('/echo')), [])
+  t.strictSame([me.body, setCookies(me)], ['member', []])
+  t.strictSame(setCookies(await ask('/logout', cookieOf(login))), [CLEARED])
+  t.strictSame(setCookies(await ask('/echo')), [])
   t.match((await ask('/login?token=junk')).json().message, /takes a signed token/)
   t.match((await ask(`/login?token=${await sign({ padding: 'x'.repeat(3100) })}`)).json().message, /over 4096 bytes/)
 })
@@ -46,14 +46,14 @@ for (const order of ['before', 'after']) {
     for (const stale of [expired, '__Host-t=junk']) {
       const response = await ask('/echo', `${stale}; theme=dark`)
       t.strictSame(response.json(), { auth: null, header: 'theme=dark', cookies: { theme: 'dark' } })
-      t.same(setCookies(response), [CLEARED])
+      t.strictSame(setCookies(response), [CLEARED])
       const refused = await ask('/me', stale)
-      t.same([refused.statusCode, challenges(refused), setCookies(refused)], [401, [], [CLEARED]])
+      t.strictSame([refused.statusCode, challenges(refused), setCookies(refused)], [401, [], [CLEARED]])
     }
     const login = await ask('/login', expired)
     t.equal(setCookies(login).length, 1, 'unless the handler sets a new one')
     const both = await ask('/me', `${expired}; ${cookieOf(login)}`)
-    t.same([both.body, setCookies(both)], ['member', []], 'or a good one comes with it')
+    t.strictSame([both.body, setCookies(both)], ['member', []], 'or a good one comes with it')
   })
 }
 
@@ -65,7 +65,7 @@ t.test("an invalid token cookie counts as absent, so an earlier mechanism's user
 t.test('an outage clears nothing', async t => {
   const { ask } = await cookieApp(t, { isRevoked: () => Promise.reject(new Error('down')) })
   const response = await ask('/me', cookieOf(await ask('/login')))
-  t.same([response.statusCode, setCookies(response)], [503, []])
+  t.strictSame([response.statusCode, setCookies(response)], [503, []])
 })
 
 t.test('setTokenCookie needs a name where a scope has several token cookies', async t => {

@@ -93,7 +93,7 @@ t.test('routeAccess lists who may reach what, and requests agree with it', async
     ['/docs/../plain', [401, 200]],
     ['/no/such/route', [404, 404]],
   ]) {
-    t.same([await status(url, undefined, 'POST'), await status(url, 'member', 'POST')], expected, url)
+    t.strictSame([await status(url, undefined, 'POST'), await status(url, 'member', 'POST')], expected, url)
   }
   t.strictSame(shared, { config: { public: true } })
 })
@@ -111,7 +111,7 @@ t.test("a fallback's permit sees the body, and an inner registration decides for
     200,
   )
   const asked = [['/outer', 'member'], ['/open'], ['/inner', 'member'], ['/inner', 'admin'], ['/listed']]
-  t.same(await Promise.all(asked.map(([url, as]) => status(url, as, 'POST'))), [403, 200, 403, 200, 200])
+  t.strictSame(await Promise.all(asked.map(([url, as]) => status(url, as, 'POST'))), [403, 200, 403, 200, 200])
 })
 
 t.test('a route that denyByDefault missed is refused, naming the fix', async t => {
@@ -133,7 +133,7 @@ for (const order of ['before', 'after']) {
     app.put('/notes', { preHandler: member }, handler)
     const headers = { origin: 'https://app.example', 'access-control-request-method': 'PUT' }
     t.equal((await app.inject({ method: 'OPTIONS', url: '/notes', headers })).statusCode, 204)
-    t.same([await status('/files/package.json'), await status('/files/none')], [200, 404])
+    t.strictSame([await status('/files/package.json'), await status('/files/none')], [200, 404])
   })
 }
 
@@ -270,11 +270,11 @@ t.test("a parent's guard does not switch off a child's fallback", async t => {
     })
     await app.register(async scope => void (await scope.register(denyByDefault)).post('/plain', handler))
     const status = async url => (await app.inject({ method: 'POST', url, headers: { as: 'member' } })).statusCode
-    t.same(
+    t.strictSame(
       await Promise.all(['/forgotten', '/marked', '/own', '/inner', '/plain'].map(status)),
       [403, 200, 200, 200, 200],
     )
-    t.same(
+    t.strictSame(
       list().map(({ url, guards }) => `${url} ${guards}`),
       ['/forgotten member,admin', '/inner member', '/marked member', '/own member'],
     )
@@ -288,7 +288,7 @@ t.test(
       app.addHook('onRoute', route => (route.preHandler = async () => {})),
     )
     app.get('/', { preHandler: member }, handler)
-    t.same([await status('/'), await status('/', 'member')], [401, 200])
+    t.strictSame([await status('/'), await status('/', 'member')], [401, 200])
     const stripped = await site(t, {}, app => app.addHook('onRoute', route => (route.preHandler = [])))
     await t.rejects(async () => void (await stripped.app.get('/', { preHandler: member }, handler).ready()), /no guard/)
   },

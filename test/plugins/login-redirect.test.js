@@ -35,7 +35,7 @@ t.test('a browser is sent to log in, and an API client keeps its 401', async t =
   t.equal(await ask('/login', navigate), '401', 'no loop')
   t.equal(await ask('/outside', navigate), '401')
   t.equal(runs, 0)
-  t.same(app.logs, [])
+  t.strictSame(app.logs, [])
 })
 
 t.test('loginRedirect needs a login page', async t => {

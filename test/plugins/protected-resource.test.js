@@ -41,7 +41,7 @@ t.test('the metadata is public at its well-known path, for any origin, whatever 
       url: WELL_KNOWN,
       headers: { ...headers, 'access-control-request-method': 'GET' },
     })
-    t.has(preflight, {
+    t.hasStrict(preflight, {
       statusCode: 204,
       headers: { 'access-control-allow-origin': '*', 'access-control-allow-headers': '*' },
     })
@@ -67,17 +67,17 @@ t.test('Bearer challenges under a resource come first, and point to the metadata
     )
   const pointer = path => `resource_metadata="https://api.example${WELL_KNOWN}${path}"`
   const basic = 'Basic realm="Login Required", charset="UTF-8"'
-  t.same(await ask('/api?x=1'), [`Bearer realm="api", scope="a b", ${pointer('/api')}`, basic])
-  t.same(await ask('/api/any'), [`Bearer realm="api", ${pointer('/api')}`, basic])
-  t.same((await ask('/api/called'))[0], `Bearer realm="api", scope="c", ${pointer('/api')}`)
+  t.strictSame(await ask('/api?x=1'), [`Bearer realm="api", scope="a b", ${pointer('/api')}`, basic])
+  t.strictSame(await ask('/api/any'), [`Bearer realm="api", ${pointer('/api')}`, basic])
+  t.strictSame((await ask('/api/called'))[0], `Bearer realm="api", scope="c", ${pointer('/api')}`)
   t.match(
     (await ask('/api/files/x', 'junk'))[0],
     /error="invalid_token".*scope="a b", resource_metadata=".*\/api\/files"$/,
   )
-  t.same(await ask('/api', sign({ scope: 'a' })), [
+  t.strictSame(await ask('/api', sign({ scope: 'a' })), [
     `Bearer error="insufficient_scope", scope="a b", ${pointer('/api')}`,
   ])
-  t.same(await ask('/api-other'), [basic, 'Bearer realm="api"'])
+  t.strictSame(await ask('/api-other'), [basic, 'Bearer realm="api"'])
 })
 
 t.test('the boot stops if the metadata cannot be served at the root to anyone, or an option is wrong', async t => {

@@ -34,8 +34,8 @@ t.test('one warning says so if a Secure cookie goes over plain HTTP to another m
   t.match(await ask(), /Secure/)
   t.match(app.logs, [/plain HTTP/])
   t.equal(app.logs.length, 1)
-  t.same((await firstCookie(t)).app.logs, [])
-  t.same((await firstCookie(t, {}, { ...remote, headers: { 'x-forwarded-proto': 'https' } })).app.logs, [])
+  t.strictSame((await firstCookie(t)).app.logs, [])
+  t.strictSame((await firstCookie(t, {}, { ...remote, headers: { 'x-forwarded-proto': 'https' } })).app.logs, [])
 })
 
 for (const order of ['before', 'after', 'in the parent', 'without hook', 'never']) {
@@ -71,7 +71,7 @@ t.test('a route can skip the store', async t => {
   store.calls.length = 0
   t.equal(await read(cookie, { url: '/skip' }), null)
   t.match((await run(cookie, request => request.session.data, { url: '/skip' })).json().message, /session: false/)
-  t.same(store.calls, [])
+  t.strictSame(store.calls, [])
 })
 
 t.test("an earlier hook's answer passes through, though no session was loaded", async t => {
@@ -165,7 +165,7 @@ t.test("sibling sessions on one store do not accept each other's cookies", async
   const login = await app.inject('/shop/login')
   const cookie = cookieOf(login)
   t.equal((await app.inject({ url: '/staff', headers: { cookie: cookie.replace('shop', 'staff') } })).statusCode, 401)
-  t.same(await scopes.staff.sessions.list('member'), [])
+  t.strictSame(await scopes.staff.sessions.list('member'), [])
   t.equal(await scopes.staff.sessions.revoke('member', login.body), false)
   t.equal(await scopes.staff.sessions.revokeAll('member'), 0)
   t.equal((await app.inject({ url: '/shop', headers: { cookie } })).statusCode, 200)

@@ -26,7 +26,7 @@ t.test('each mechanism admits its own user, and a 401 carries both challenges', 
   t.equal((await who({ authorization: basic('robot', 'right') })).body, 'robot')
   t.equal((await who({ cookie, authorization: `Bearer ${token}` })).body, 'service')
   t.equal((await who({ cookie, authorization: 'Bearer junk' })).statusCode, 401)
-  t.same(challenges(await who({})), ['Basic realm="Login Required", charset="UTF-8"', 'Bearer realm="api"'])
+  t.strictSame(challenges(await who({})), ['Basic realm="Login Required", charset="UTF-8"', 'Bearer realm="api"'])
 })
 
 t.test("a token's claims are never saved, and no session passes for a token", async t => {
@@ -68,5 +68,5 @@ t.test('arbitrary Authorization and Cookie headers are never admitted, and never
   )
   const refused = async headers => equal((await who({ ...headers })).statusCode, 401)
   await t.resolves(fc.assert(fc.asyncProperty(headers, refused), { seed: 5, numRuns: 2000 }))
-  t.same(app.logs, [])
+  t.strictSame(app.logs, [])
 })

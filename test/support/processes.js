@@ -1,9 +1,10 @@
-import { spawn } from 'node:child_process'
+import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { promisify } from 'node:util'
 import { until } from './until.js'
 
 export const ROOT = join(import.meta.dirname, '../..')
@@ -30,9 +31,32 @@ export function plainEnv(more) {
   return { ...Object.fromEntries(kept), NODE_OPTIONS: '', _TAPJS_PROCESSINFO_EXCLUDE_: '/.*/', ...more }
 }
 
+// It waits for its input to close, which happens however its parent ends. A frozen server must be thawed to get a signal.
+const WATCHDOG = 'read -r _; pkill -CONT -P "$1"; kill -s "$2" "$1"; kill -s CONT "$1"'
+
+/** Makes a child end when this process does, even if this one is killed and runs no teardown. */
+export function endWithParent(child, signal = 'SIGKILL') {
+  if (child.pid === undefined) return child
+  const args = ['-c', WATCHDOG, 'watchdog', String(child.pid), signal.replace('SIG', '')]
+  const watchdog = spawn('sh', args, { env: plainEnv(), stdio: ['pipe', 'ignore', 'ignore'], detached: true })
+  watchdog.unref()
+  watchdog.stdin.unref()
+  // The child's process id may be given to another program from then on.
+  child.once('exit', () => watchdog.kill('SIGKILL'))
+  return child
+}
+
+/** Runs a program to its end, and resolves to its output. It rejects if the program fails. */
+export function runProcess(command, args, options) {
+  const running = promisify(execFile)(command, args, { cwd: ROOT, env: plainEnv(), ...options })
+  endWithParent(running.child)
+  return running
+}
+
 /** Starts a program, waits for its output to match `ready`, and stops it with the test. */
 export async function startProcess(t, command, args, { ready, env = {}, stopSignal = 'SIGKILL', ...options }) {
   const child = spawn(command, args, { cwd: ROOT, env: plainEnv(env), stdio: ['ignore', 'pipe', 'pipe'], ...options })
+  endWithParent(child, stopSignal)
   let output = ''
   for (const stream of [child.stdout, child.stderr]) stream.on('data', chunk => (output += chunk))
   const exited = once(child, 'exit')

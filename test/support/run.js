@@ -5,7 +5,7 @@ import { existsSync, readFileSync, rmSync } from 'node:fs'
 import { createInterface } from 'node:readline'
 
 // tap itself can ask only for all lines or for any.
-const COVERAGE_FLOOR = 95
+const COVERAGE_FLOORS = { lines: 98, branches: 95 }
 const SUMMARY = '.tap/report/coverage-summary.json'
 const TAP = 'node_modules/tap/dist/esm/run.mjs'
 const BUILT_TAP = 'node_modules/@tapjs/test/test-built/dist/esm/index.js'
@@ -46,9 +46,12 @@ const count = name => Number(new RegExp(`${name}: (\\d+)`).exec(totals)?.[1] ?? 
 let isGreen = exitCode === 0 && count('pass') > 0
 if (!isGreen) console.log(lines.join('\n'), errorOutput.replace(/^ERROR: incomplete .*\n/gm, ''))
 if (args.length === 0) {
-  const covered = existsSync(SUMMARY) ? JSON.parse(readFileSync(SUMMARY, 'utf8')).total.lines.pct : 0
-  console.log(`\nLines covered: ${covered}%, of at least ${COVERAGE_FLOOR}%`)
-  isGreen &&= covered >= COVERAGE_FLOOR
+  const total = existsSync(SUMMARY) ? JSON.parse(readFileSync(SUMMARY, 'utf8')).total : {}
+  for (const [kind, floor] of Object.entries(COVERAGE_FLOORS)) {
+    const covered = total[kind]?.pct ?? 0
+    console.log(`Covered: ${covered}% of ${kind}, of at least ${floor}%`)
+    isGreen &&= covered >= floor
+  }
 }
 console.log(`${count('pass')} passed, ${count('fail')} failed, ${count('skip')} skipped`)
 console.log(isGreen ? 'PASS' : 'FAIL')

@@ -48,7 +48,7 @@ export async function revokesMany(t, store, count = 20_000) {
   let isDone = false
   const revoking = app.sessions.revokeAll('crowded').finally(() => (isDone = true))
   while (most === 0) await tick()
-  t.same([await read(bystander), isDone], [{ username: 'bystander' }, false])
-  t.same([await revoking, await app.sessions.list('crowded')], [count, []])
+  t.strictSame([await read(bystander), isDone], [{ username: 'bystander' }, false])
+  t.strictSame([await revoking, await app.sessions.list('crowded')], [count, []])
   t.ok(most <= 32, `${most} at once`)
 }

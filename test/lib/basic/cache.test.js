@@ -11,13 +11,13 @@ t.test('with cache, a burst of one password shares one check, and a hung one is 
   app.get('/', { preHandler: loggedIn }, () => 'in')
   const ask = async password =>
     (await app.inject({ url: '/', headers: { authorization: basic('a', password) } })).statusCode
-  t.same(await Promise.all([ask('right'), ask('right')]), [503, 503])
+  t.strictSame(await Promise.all([ask('right'), ask('right')]), [503, 503])
   gate = latch()
   const burst = Promise.all(Array.from({ length: 80 }, (_, n) => ask(n === 0 ? 'wrong' : 'right')))
   await gate.reached.then(tick)
   gate.open()
-  t.same(await burst, [401, ...Array(79).fill(200)])
-  t.same(calls, ['right', 'wrong', 'right'])
+  t.strictSame(await burst, [401, ...Array(79).fill(200)])
+  t.strictSame(calls, ['right', 'wrong', 'right'])
 })
 
 const authenticate = (_username, password) => password === 'right'
@@ -46,7 +46,7 @@ t.test('the cache remembers successes only, for their time, and is bounded', asy
   const statuses = []
   for (const password of ['right', 'right', 'wrong', 'wrong'])
     statuses.push((await ask(basic('a', password))).statusCode)
-  t.same(statuses, [200, 200, 401, 401])
+  t.strictSame(statuses, [200, 200, 401, 401])
   t.strictSame(
     calls.splice(0),
     [
@@ -62,4 +62,21 @@ t.test('the cache remembers successes only, for their time, and is bounded', asy
   for (let user = 0; user < 10_000; user++) await ask(basic(user, 'right'))
   await ask(basic('a', 'right'))
   t.equal(calls.length, 10_002)
+})
+
+async function basicStatus(t, authenticate) {
+  const app = createApp(t)
+  await app.register(basicAuth, { authenticate, cache: '1m' })
+  app.get('/', { preHandler: loggedIn }, () => 'in')
+  return async (...pair) => (await app.inject({ url: '/', headers: { authorization: basic(...pair) } })).statusCode
+}
+
+t.test('the Basic cache remembers only true', async t => {
+  const status = await basicStatus(t, () => new Error('wrong password'))
+  t.strictSame([await status('ann', 'x'), await status('ann', 'x')], [401, 401])
+})
+
+t.test("one user's cached password admits no other name", async t => {
+  const status = await basicStatus(t, (name, password) => name === 'ad' && password === 'min123')
+  t.strictSame([await status('ad', 'min123'), await status('admin', '123')], [200, 401])
 })

@@ -44,13 +44,13 @@ t.test('guard gives 401 and permit gives 403', async t => {
   app.get('/any', { preHandler: anyOf(robot, admin) }, () => 'ok')
   app.get('/any-reversed', { preHandler: anyOf(admin, robot) }, () => 'ok')
   const people = ['nobody', 'visitor', 'member', 'admin']
-  t.same(await statuses('/open', ...people), [200, 200, 200, 200])
-  t.same(await statuses('/member', ...people), [401, 401, 200, 200])
-  t.same(await statuses('/admin', ...people), [401, 401, 403, 200])
-  t.same(await statuses('/handled', ...people), [401, 401, 403, 200])
-  t.same(await statuses('/and', ...people), [401, 401, 401, 200])
+  t.strictSame(await statuses('/open', ...people), [200, 200, 200, 200])
+  t.strictSame(await statuses('/member', ...people), [401, 401, 200, 200])
+  t.strictSame(await statuses('/admin', ...people), [401, 401, 403, 200])
+  t.strictSame(await statuses('/handled', ...people), [401, 401, 403, 200])
+  t.strictSame(await statuses('/and', ...people), [401, 401, 401, 200])
   for (const url of ['/any', '/any-reversed'])
-    t.same(await statuses(url, ...people, 'robot'), [401, 401, 403, 200, 200])
+    t.strictSame(await statuses(url, ...people, 'robot'), [401, 401, 403, 200, 200])
   t.equal((await ask('/admin', 'visitor')).json().code, 'AUTH_UNAUTHORIZED')
   t.equal((await ask('/admin', 'member')).json().code, 'AUTH_FORBIDDEN')
 })
@@ -133,8 +133,8 @@ t.test('an async permit sees the request, and a handler may send later', async t
       setImmediate(() => reply.send(String(this === app)))
     }),
   )
-  t.same(await statuses('/hook/member', 'member', 'admin'), [200, 403])
-  t.same(await bodies('/handle/member', 'member'), ['true'])
+  t.strictSame(await statuses('/hook/member', 'member', 'admin'), [200, 403])
+  t.strictSame(await bodies('/handle/member', 'member'), ['true'])
 })
 
 t.test('dispatch runs the first handler that accepts', async t => {
@@ -154,8 +154,8 @@ t.test('dispatch runs the first handler that accepts', async t => {
       robot.handle(() => 'robot'),
     ),
   )
-  t.same(await bodies('/', 'admin', 'member', 'visitor', 'nobody'), ['admin', 'member', 'welcome', 'welcome'])
-  t.same(await statuses('/strict', 'robot', 'member', 'visitor'), [200, 403, 401])
+  t.strictSame(await bodies('/', 'admin', 'member', 'visitor', 'nobody'), ['admin', 'member', 'welcome', 'welcome'])
+  t.strictSame(await statuses('/strict', 'robot', 'member', 'visitor'), [200, 403, 401])
   t.equal((await ask('/', 'outage')).statusCode, 503, 'never the fallback when unavailable')
   t.equal((await ask('/', 'visitor')).headers['cache-control'], 'private')
 })

@@ -37,10 +37,10 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
       ['mechanism', 'plugin', 'router', 'protect'],
     ]) {
       const { app, seen, ask, status } = await site(t, ...steps)
-      t.same([await status(), await status('', { method: 'POST' }), seen.runs, app.logs], [401, 401, 0, []])
+      t.strictSame([await status(), await status('', { method: 'POST' }), seen.runs, app.logs], [401, 401, 0, []])
       const answer = await ask('member')
-      t.same([await answer.text(), answer.headers.get('cache-control')], ['private', 'private'])
-      t.same([await status('', preflight), seen.runs], [401, 1], 'a preflight is no way in')
+      t.strictSame([await answer.text(), answer.headers.get('cache-control')], ['private', 'private'])
+      t.strictSame([await status('', preflight), seen.runs], [401, 1], 'a preflight is no way in')
       t.match(app.logs, [/register @fastify\/cors/])
     }
   })
@@ -57,7 +57,7 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
       ),
     )
     const statuses = await Promise.all(['', 'member', 'admin'].map(as => status(as, {}, '/in/admin/users')))
-    t.same([statuses, seen.runs], [[401, 403, 200], 1])
+    t.strictSame([statuses, seen.runs], [[401, 403, 200], 1])
   })
 
   t.test(`middleware on ${name} is not skipped for a user whom a permit accepts only once there is a body`, async t => {
@@ -70,7 +70,7 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
     })
     const post = async (ok, more) =>
       (await app.inject({ method: 'POST', url: '/', body: { ok }, headers: { as: 'member', ...more } })).statusCode
-    t.same([await post(true), await post(false), await post(true, { block: '1' })], [200, 403, 500])
+    t.strictSame([await post(true), await post(false), await post(true, { block: '1' })], [200, 403, 500])
   })
 
   t.test(`middleware on ${name} still gets the body of a user whom a later hook logs in`, async t => {
@@ -89,7 +89,7 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
   t.test(`@fastify/cors still answers preflights, and adds its headers to the 401, behind ${name}`, async t => {
     const { ask, seen } = await site(t, 'mechanism', 'protect', 'plugin', 'router', app => app.register(cors))
     const answers = [await ask('', preflight), await ask('', { headers: { origin: 'https://app.example' } })]
-    t.same(
+    t.strictSame(
       [...answers.map(each => [each.status, each.headers.get('access-control-allow-origin')]), seen.runs],
       [[204, '*'], [401, '*'], 0],
     )
@@ -105,12 +105,13 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
       [['plugin', 'router', deny(), 'mechanism'], /denyByDefault covers only routes/],
     ]) {
       const { app, status } = await site(t, ...steps)
-      if (steps[0] === 'mechanism') t.same([await status('member'), app.logs], [200, []], 'a member is no stranger')
-      t.same([await status(), await status(), app.logs.length], [200, 200, 1])
+      if (steps[0] === 'mechanism')
+        t.strictSame([await status('member'), app.logs], [200, []], 'a member is no stranger')
+      t.strictSame([await status(), await status(), app.logs.length], [200, 200, 1])
       t.match(JSON.parse(app.logs[0]), { level: 50, msg: fix })
     }
     const { app, status } = await site(t, 'plugin', 'router', deny({ public: ['/admin/*'] }), 'mechanism')
-    t.same([await status(), app.logs], [200, []], 'a path that is listed as public')
+    t.strictSame([await status(), app.logs], [200, []], 'a path that is listed as public')
   })
 
   t.test(`middleware on ${name} that passes requests on, or refuses them, causes no warning`, async t => {
@@ -121,7 +122,16 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
       const { app, status } = await site(t, 'plugin', use, 'mechanism', lock, routes)
       const statuses = [await status('', {}, '/me'), await status('member', {}, '/me'), await status('', {}, '/busy')]
       await status('', {}, '/open')
-      t.same([statuses, app.logs], [[401, 200, 429], []])
+      t.strictSame([statuses, app.logs], [[401, 200, 429], []])
     }
   })
 }
+
+t.test('middleware does not run when an async predicate rejects', async t => {
+  const app = createApp(t)
+  await app.register(customAuth, { authenticate: () => ({ username: 'member' }) })
+  await app.register(middie)
+  loggedIn.permit(() => Promise.reject(new Error('no database'))).protect(app)
+  app.use('/admin', (_request, response) => response.end('private'))
+  t.equal((await fetch(`${await listen(app)}/admin`)).status, 500)
+})

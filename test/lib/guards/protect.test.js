@@ -38,10 +38,10 @@ t.test('protect guards each route of the scope and its children, whenever declar
   })
   app.get('/outside', () => 'ok')
   for (const url of ['/before', '/earlier-child', '/marked', '/files/package.json']) {
-    for (const method of ['GET', 'HEAD']) t.same(await statuses(url, { method }), [401, 401, 200, 200, 503], url)
+    for (const method of ['GET', 'HEAD']) t.strictSame(await statuses(url, { method }), [401, 401, 200, 200, 503], url)
   }
-  t.same(await statuses('/admin'), [401, 401, 403, 200, 503])
-  t.same(await statuses('/outside'), Array(5).fill(200))
+  t.strictSame(await statuses('/admin'), [401, 401, 403, 200, 503])
+  t.strictSame(await statuses('/outside'), Array(5).fill(200))
   t.throws(() => loggedIn.protect(), /takes a Fastify instance/)
 })
 
@@ -59,9 +59,9 @@ t.test("protect's 401 follows every onRequest hook and precedes the body, which 
   app.post('/', { schema: { body: { type: 'object', required: ['owner'] } } }, () => 'ok')
   const post = async (as, body) => (await app.inject({ method: 'POST', url: '/', headers: { as }, body })).statusCode
   await listen(app)
-  t.same([await post('visitor', {}), calls.splice(0)], [401, ['identity']])
-  t.same([await post('member', { owner: 'member' }), calls.splice(0)], [200, ['identity', 'body']])
-  t.same(
+  t.strictSame([await post('visitor', {}), calls.splice(0)], [401, ['identity']])
+  t.strictSame([await post('member', { owner: 'member' }), calls.splice(0)], [200, ['identity', 'body']])
+  t.strictSame(
     [await post('member', {}), await post('member', { owner: 'any' }), await post('admin', { owner: 'any' })],
     [400, 403, 200],
   )
@@ -100,8 +100,8 @@ for (const order of ['before', 'after']) {
       method: 'OPTIONS',
       headers: { origin, 'access-control-request-method': 'PUT' },
     })
-    t.same([preflight.statusCode, runs], [204, 0])
-    t.has(await ask('/all', '', { headers: { origin } }), {
+    t.strictSame([preflight.statusCode, runs], [204, 0])
+    t.hasStrict(await ask('/all', '', { headers: { origin } }), {
       statusCode: 401,
       headers: { 'access-control-allow-origin': origin },
     })
@@ -116,7 +116,7 @@ t.test('@fastify/autoload loads a mechanism and a protected scope', async t => {
   const app = createApp(t)
   await app.register(autoload, { dir: join(import.meta.dirname, 'autoloaded'), options: { logLevel: 'warn' } })
   const status = async (url, headers) => (await app.inject({ url, headers })).statusCode
-  t.same(
+  t.strictSame(
     [await status('/notes'), await status('/notes', { authorization: basic('a', 'b') }), await status('/')],
     [401, 200, 200],
   )
@@ -130,5 +130,5 @@ t.test('a permit waits for the body even when another step follows it', async t 
     .and(auth => auth.admin === true)
     .protect(app)
     .post('/', () => 'ok')
-  t.same(await statuses('/', { method: 'POST', body: { ok: true } }), [401, 401, 401, 200, 503])
+  t.strictSame(await statuses('/', { method: 'POST', body: { ok: true } }), [401, 401, 401, 200, 503])
 })

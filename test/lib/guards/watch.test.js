@@ -1,14 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { execFile } from 'node:child_process'
 import { connect } from 'node:net'
 import { PassThrough } from 'node:stream'
 import { setTimeout } from 'node:timers/promises'
-import { promisify } from 'node:util'
 import { basicAuth, bearerToken, cookieToken, guard, rawAuth } from 'fastify-auth-suite'
 import t from 'tap'
 import { admin, basic, latch, listen, loggedIn, MINUTE, sessionApp, until } from '../../support/app.js'
 import { audit } from '../../support/events.js'
-import { plainEnv, ROOT } from '../../support/processes.js'
+import { plainEnv, ROOT, runProcess } from '../../support/processes.js'
 import { secret, sign } from '../../support/tokens.js'
 
 const every = { every: '20ms' }
@@ -61,11 +59,11 @@ for (const [cause, expected, happen] of [
     const { ends } = await found.open({ cookie: found.cookie })
     found.now.advance(2 * MINUTE)
     await until(() => found.loads() > 3)
-    t.same([ends, found.store.writes()], [[], 1], 'the session is not extended')
+    t.strictSame([ends, found.store.writes()], [[], 1], 'the session is not extended')
     await happen(found, db)
     const writes = found.store.writes()
     await until(() => ends.length > 0)
-    t.same([await found.isQuiet(), ends, found.store.writes()], [true, [expected], writes])
+    t.strictSame([await found.isQuiet(), ends, found.store.writes()], [true, [expected], writes])
   })
 }
 
@@ -79,17 +77,17 @@ t.test('watch ends when a token is revoked, or an async permit that reads the re
   await setTimeout(60)
   db.owns = '8'
   await until(() => byRight.ends.length > 0)
-  t.same([byToken.ends, byRight.ends], [[], ['AUTH_FORBIDDEN']])
+  t.strictSame([byToken.ends, byRight.ends], [[], ['AUTH_FORBIDDEN']])
   db.revoked = true
   await until(() => byToken.ends.length > 0)
-  t.same(byToken.ends, ['AUTH_UNAUTHORIZED revoked'])
+  t.strictSame(byToken.ends, ['AUTH_UNAUTHORIZED revoked'])
 })
 
 t.test("watch follows its own request's login, and ends at once for a request that the guard refuses", async t => {
   const { open, loads } = await site(t)
   const own = await open({}, { g: loggedIn, before: ({ session }) => session.login({ username: 'new' }) })
   await until(() => loads() > 3)
-  t.same([own.ends, (await open({})).ends], [[], ['AUTH_UNAUTHORIZED missing']])
+  t.strictSame([own.ends, (await open({})).ends], [[], ['AUTH_UNAUTHORIZED missing']])
 })
 
 t.test('watch stops when it is told to, when its client leaves or has left, and when the app closes', async t => {
@@ -108,7 +106,7 @@ t.test('watch stops when it is told to, when its client leaves or has left, and 
   const ends = []
   admin.watch(await rawAuth(app)({ method: 'GET', headers: { cookie } }), error => ends.push(error), every)
   await app.close()
-  t.same([await isQuiet(), ends], [true, []], 'the app has closed')
+  t.strictSame([await isQuiet(), ends], [true, []], 'the app has closed')
 })
 
 t.test('a callback or a predicate that fails under watch does not end the process', async t => {
@@ -117,7 +115,7 @@ t.test('a callback or a predicate that fails under watch does not end the proces
   let calls = 0
   const { ends } = await open({ cookie }, { g: loggedIn.permit(() => ++calls < 2 || JSON.parse('{')) })
   await until(() => ends.length > 0)
-  t.same(
+  t.strictSame(
     app.logs.map(line => JSON.parse(line).msg),
     Array(2).fill('the callback of watch() failed'),
   )
@@ -142,7 +140,7 @@ t.test('many watches share turns of the event loop, and each keeps its own async
   await Promise.all(Array.from({ length: 1000 }, (_, n) => tenant.run(`host${n}`, watch, `host${n}`)))
   await until(() => [...turns.values()].reduce((sum, count) => sum + count, 0) >= 1000)
   t.ok(turns.size < 100, `${turns.size} turns`)
-  t.same(mixedUp, [])
+  t.strictSame(mixedUp, [])
 })
 
 t.test('a watch does not keep the process alive', async t => {
@@ -150,7 +148,7 @@ t.test('a watch does not keep the process alive', async t => {
     const app = Fastify(); await app.register(customAuth, { authenticate: () => ({}) })
     guard(() => true).watch(await rawAuth(app)({ headers: {} }), () => console.log('ended'), { every: '1h' })`
   const options = { cwd: ROOT, env: plainEnv(), timeout: 20_000 }
-  t.equal((await promisify(execFile)(process.execPath, ['--input-type=module', '-e', code], options)).stdout, '')
+  t.equal((await runProcess(process.execPath, ['--input-type=module', '-e', code], options)).stdout, '')
 })
 
 t.test('a predicate that never answers ends the watch as an outage', async t => {
@@ -158,7 +156,7 @@ t.test('a predicate that never answers ends the watch as an outage', async t => 
   const { ends } = await open({ cookie }, { g: loggedIn.permit(() => new Promise(() => {})) })
   const { types } = audit(t)
   await setTimeout(5200)
-  t.same([ends, types()], [['AUTH_UNAVAILABLE'], ['unavailable', 'refused']])
+  t.strictSame([ends, types()], [['AUTH_UNAVAILABLE'], ['unavailable', 'refused']])
 })
 
 t.test(
@@ -168,10 +166,10 @@ t.test(
     const setUp = app => app.register(cookieToken, { secret, cookieName: 'jwt', isRevoked: () => state.isRevoked })
     const { open, cookie } = await site(t, { setUp })
     const { ends } = await open({ cookie: `${cookie}; jwt=${await sign({ sub: 'other' })}` }, { g: guard(() => true) })
-    t.same(await setTimeout(80, ends), [])
+    t.strictSame(await setTimeout(80, ends), [])
     state.isRevoked = true
     await until(() => ends.length > 0)
-    t.same(ends, ['AUTH_UNAUTHORIZED revoked'])
+    t.strictSame(ends, ['AUTH_UNAUTHORIZED revoked'])
   },
 )
 

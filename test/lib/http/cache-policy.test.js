@@ -50,7 +50,7 @@ t.test('a guarded response is private, whoever sets the header', async t => {
     t.match(await policy(`/shared/${name}`), /^public/, `${name}, with sharedCache`)
   }
   const login = await app.inject({ url: '/shared/login', headers: { cookie } })
-  t.same(
+  t.strictSame(
     [login.headers['cache-control'], setCookies(login).length],
     ['private, max-age=3600', 1],
     'a cookie is never shared',
@@ -187,7 +187,7 @@ t.test('a guarded or cookie-setting response keeps only those headers for CDNs t
   }
   for (const way of Object.keys(ways)) {
     for (const url of ['/guarded', '/login'])
-      t.same([await kept(url, way, sharing), await kept(url, way, forbidding)], [0, 3], `${url}, ${way}`)
+      t.strictSame([await kept(url, way, sharing), await kept(url, way, forbidding)], [0, 3], `${url}, ${way}`)
     t.equal(await kept('/shared', way, sharing), 5, `sharedCache, ${way}`)
   }
 })

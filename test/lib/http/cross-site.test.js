@@ -115,7 +115,7 @@ t.test('the check and the session work on HTTP/2', async t => {
     const stream = client.request({ ':method': 'POST', ':path': '/who', cookie: ['a=1', cookie], ...headers }).end()
     return [(await once(stream, 'response'))[0][':status'], String(Buffer.concat(await stream.toArray()))]
   }
-  t.same(await ask({ origin }), [200, 'member'])
+  t.strictSame(await ask({ origin }), [200, 'member'])
   t.match(await ask({ origin: 'https://evil.example' }), [403, /AUTH_CROSS_SITE/])
 })
 
@@ -138,12 +138,12 @@ t.test('a cross-site request with a Bearer header passes, but cookies count for 
       reply.setTokenCookie(token)
       return seen
     })
-    t.same([response.statusCode, response.json(), setCookies(response)], [200, {}, []])
+    t.strictSame([response.statusCode, response.json(), setCookies(response)], [200, {}, []])
   }
   t.equal((await send(sid, request => request.auth.token.sub, { 'x-token': token })).body, 'service')
   for (const call of [s => s.login({ username: 'forged' }), s => s.destroy()])
     t.equal((await send(sid, request => call(request.session))).statusCode, 409)
-  t.same(store.calls, [])
+  t.strictSame(store.calls, [])
   t.strictSame(await read(sid), { username: 'member' })
 })
 
@@ -159,7 +159,7 @@ for (const first of ['session', 'basicAuth']) {
     store.calls.length = 0
     const response = await run(cookie, undefined, { method: 'POST', headers: { 'sec-fetch-site': 'cross-site' } })
     t.strictSame([response.statusCode, response.json()], [403, ['AUTH_CROSS_SITE', { theme: 'light' }, true]])
-    t.same([store.calls, setCookies(response), app.logs], [[], [], []])
+    t.strictSame([store.calls, setCookies(response), app.logs], [[], [], []])
   })
 }
 
@@ -181,7 +181,7 @@ for (const [plugin, options] of [
     const responses = await Promise.all(
       Object.keys(answers).map(origin => app.inject({ method: 'POST', url: '/', headers: { origin } })),
     )
-    t.same(
+    t.strictSame(
       responses.map(response => response.statusCode),
       [200, 200, 403, 503, 403],
     )

@@ -69,7 +69,10 @@ t.test('a stream that is held arrives whole, with its status and headers', async
   store.before.save = pause
   for (const [n, [, length, status = 200, kept = null]] of bodies.entries()) {
     const response = await fetch(`${url}/held/${n}`, { headers: { cookie } })
-    t.same([(await response.text()).length, response.status, response.headers.get('x-kept')], [length, status, kept])
+    t.strictSame(
+      [(await response.text()).length, response.status, response.headers.get('x-kept')],
+      [length, status, kept],
+    )
   }
 })
 
@@ -89,7 +92,7 @@ t.test('an event stream that flushes the headers at its first read still does, o
     t.equal((await fetch(`${url}/events?n=NaN`)).status, 500, 'but not if it cannot be saved')
     const response = await fetch(`${url}/events?n=1`)
     gate.open()
-    t.same([response.headers.getSetCookie().length, await response.text()], [1, 'event'])
+    t.strictSame([response.headers.getSetCookie().length, await response.text()], [1, 'event'])
   }
 })
 
@@ -113,9 +116,9 @@ t.test('handlerTimeout holds while the store hangs', needsHandlerTimeout, async 
     const response = await fetch(url + path, { headers: { cookie } })
     return [await response.text(), response.headers.getSetCookie().length]
   }
-  t.same(await ask('/final'), ['timed out', 0])
-  t.same(await ask('/call'), ['timed out', 0])
-  t.same(await ask('/read'), ['read', 0], 'an extension that hangs fails no request')
+  t.strictSame(await ask('/final'), ['timed out', 0])
+  t.strictSame(await ask('/call'), ['timed out', 0])
+  t.strictSame(await ask('/read'), ['read', 0], 'an extension that hangs fails no request')
   gate.open()
   await pause()
 })
@@ -141,7 +144,7 @@ for (const [name, tap] of Object.entries(TAPS)) {
     store.before.save = pause
     now.advance(2 * MINUTE)
     const response = await fetch(`${await listen(app)}/download`, { headers })
-    t.same(
+    t.strictSame(
       [(await response.arrayBuffer()).byteLength, response.headers.getSetCookie().length],
       [statSync(file).size, 1],
     )

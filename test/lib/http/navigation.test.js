@@ -47,5 +47,5 @@ t.test('safeReturnPath keeps paths on this site, and nothing else', async t => {
 
 t.test('safeReturnPath returns / for anything longer than a URL can be, before or after encoding', async t => {
   const longest = '/'.padEnd(16_384, 'a')
-  t.same([longest, `${longest}a`, '/'.padEnd(6000, '<')].map(safeReturnPath), [longest, '/', '/'])
+  t.strictSame([longest, `${longest}a`, '/'.padEnd(6000, '<')].map(safeReturnPath), [longest, '/', '/'])
 })

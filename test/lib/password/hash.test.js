@@ -11,7 +11,7 @@ t.test("a hash is salted scrypt at OWASP's cost, as a PHC string, made off the e
   t.ok(turned)
   t.not(hash, again)
   const [, salt, key] = /^\$scrypt\$ln=17,r=8,p=1\$([A-Za-z\d+/]{22})\$([A-Za-z\d+/]{43})$/.exec(hash)
-  t.same(
+  t.strictSame(
     crypto.scryptSync('caf\u00e9 🍪', Buffer.from(salt, 'base64'), 32, { N: 2 ** 17, maxmem: 2 ** 28 }),
     Buffer.from(key, 'base64'),
   )
@@ -34,7 +34,7 @@ t.test('no such user costs the same work, and gives false', async t => {
   t.equal(await verifyPassword('guess', undefined), false)
   t.equal(await verifyPassword('guess', null), false)
   const work = calls().map(({ args: [, salt, length, options] }) => [salt.length, length, options])
-  t.same(work, Array(4).fill(work[0]))
+  t.strictSame(work, Array(4).fill(work[0]))
 })
 
 t.test('a hash that cannot be used is an error, not a wrong password', async t => {
@@ -68,7 +68,7 @@ t.test('an empty hash is no password, a padded one opens, and a damaged one of o
   )
   const seen = []
   const options = { legacy: (_password, hash) => seen.push(hash) > 0 }
-  t.same(await Promise.all(['', '  ', hash.padEnd(100)].map(each => verifyPassword(password, each, options))), [
+  t.strictSame(await Promise.all(['', '  ', hash.padEnd(100)].map(each => verifyPassword(password, each, options))), [
     false,
     false,
     true,
@@ -78,5 +78,5 @@ t.test('an empty hash is no password, a padded one opens, and a damaged one of o
     await t.rejects(verifyPassword(password, damaged, options), { code: 'AUTH_INVALID_PASSWORD_HASH', message: /88/ })
   const foreign = [hash.replace('ln=17', 'n=16384'), `${hash}=`, `${hash.slice(0, 50)}.${hash.slice(51)}`]
   await Promise.all(foreign.map(each => verifyPassword(password, each, options)))
-  t.same([seen, hash.length], [foreign, 88])
+  t.strictSame([seen, hash.length], [foreign, 88])
 })

@@ -24,12 +24,12 @@ for (const [kind, make, legacy] of [
   t.test(`a ${kind} hash verifies as the password was typed, and is replaced once`, async t => {
     const hashes = [await make()]
     const options = { legacy, rehash: next => hashes.unshift(next) }
-    t.same([await verifyPassword('wrong', hashes[0], options), hashes.length], [false, 1])
+    t.strictSame([await verifyPassword('wrong', hashes[0], options), hashes.length], [false, 1])
     t.equal(await verifyPassword(TYPED, hashes[0], options), true)
     // On a slow machine, the login may not have waited for it.
     await until(() => hashes.length === 2)
     t.match(hashes[0], /^\$scrypt\$ln=17,/)
-    t.same([await verifyPassword('caf\u00e9', hashes[0], options), hashes.length], [true, 2])
+    t.strictSame([await verifyPassword('caf\u00e9', hashes[0], options), hashes.length], [true, 2])
   })
 }
 
@@ -49,7 +49,7 @@ t.test('with a stand-in for scrypt', async t => {
       for (const hash of [undefined, 'md5', scryptHash('right', 4)]) {
         Object.assign(costs, { length: 0, finished: 0 })
         t.equal(await verifyPassword(password, hash, { legacy: () => false }), false)
-        t.same([costs.filter(ln => ln === 17).length, costs.finished], [checks, costs.length])
+        t.strictSame([costs.filter(ln => ln === 17).length, costs.finished], [checks, costs.length])
       }
     }
   })
@@ -57,7 +57,7 @@ t.test('with a stand-in for scrypt', async t => {
   t.test('a legacy hash that its library cannot read fails only after the work of an unknown user', async t => {
     Object.assign(costs, { length: 0, finished: 0 })
     await t.rejects(verifyPassword('a', '!unusable', { legacy: () => JSON.parse('{') }), { code: 'AUTH_UNAVAILABLE' })
-    t.same([[...costs], costs.finished], [[17], 1])
+    t.strictSame([[...costs], costs.finished], [[17], 1])
   })
 
   t.test('only true from legacy passes, a throw is a 503, and legacy never sees an unknown user', async t => {
@@ -74,7 +74,7 @@ t.test('with a stand-in for scrypt', async t => {
   t.test('legacy may itself call verifyPassword', async t => {
     const inner = `$scrypt$ln=17,r=8,p=1$${base64(Buffer.alloc(16))}$${base64(Buffer.alloc(32, 1))}`
     const check = () => verifyPassword('a', 'wrapped', { legacy: password => verifyPassword(password, inner) })
-    t.same(await Promise.all(Array.from({ length: 6 }, check)), Array(6).fill(true))
+    t.strictSame(await Promise.all(Array.from({ length: 6 }, check)), Array(6).fill(true))
   })
 
   t.test('a login waits for a quick rehash', async t => {
@@ -110,7 +110,7 @@ t.test("the docs' bcrypt recipe takes PHP's hashes, and keeps one that bcrypt ch
   const { isRight } = await runBlock('docs/passwords.md', 'function isRight', { db })
   for (const id of ['typo', 'whole', 'short']) t.equal(await isRight(id, attempts[id].at(-1)), true, id)
   await until(() => replaced.length > 0)
-  t.same(replaced, ['short'])
+  t.strictSame(replaced, ['short'])
 })
 
 t.test('a legacy hash that a CHAR column has padded still fits its password', async t => {

@@ -38,14 +38,14 @@ t.test('the first rush after a start drops the checks that nobody waits for', as
   lookUp.open()
   await until(() => (running.shift()?.(), outcomes.length === 10))
   await Promise.all(responses)
-  t.same(outcomes.toSorted(), [...Array(8).fill('dropped'), 'ran', 'ran'])
+  t.strictSame(outcomes.toSorted(), [...Array(8).fill('dropped'), 'ran', 'ran'])
 })
 
 t.test('a login does not wait long for its new hash, which is still stored', async t => {
   const stored = []
   const checking = verifyPassword('a', 'md5', { legacy: () => true, rehash: next => stored.push(next) })
   running.shift()()
-  t.same([await checking, stored], [true, []])
+  t.strictSame([await checking, stored], [true, []])
   running.shift()()
   await until(() => stored.length > 0)
   t.match(stored, [/^\$scrypt\$ln=17,/])

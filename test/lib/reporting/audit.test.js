@@ -42,7 +42,7 @@ t.test('each way to gain or lose a user is announced, with the session and the r
     let seen
     cookie = cookieOf(await run(cookie, request => action((seen = request)))) ?? cookie
     const events = take()
-    t.same(brief(events), expected)
+    t.strictSame(brief(events), expected)
     t.ok(events.every(event => event.sessionId === sessionId && event.request === seen))
   }
 })
@@ -58,8 +58,8 @@ t.test('app.sessions and toAuth announce each session that they end', async t =>
   isBanned = true
   await Promise.all([read(cookies[3]), read(cookies[3])])
   const events = take()
-  t.same(brief(events), [...Array(3).fill('revoke one sessions'), 'revoke one toAuth'])
-  t.same(events.map(event => event.sessionId).sort(), cookies.map(idOf).sort())
+  t.strictSame(brief(events), [...Array(3).fill('revoke one sessions'), 'revoke one toAuth'])
+  t.strictSame(events.map(event => event.sessionId).sort(), cookies.map(idOf).sort())
 })
 
 onEveryStore(t, async (t, store) => {
@@ -72,12 +72,12 @@ onEveryStore(t, async (t, store) => {
     store.listByUser && app.sessions.revokeAll('one'),
     app.sessions.revoke('one', idOf(cookie)),
   ]
-  t.same(
+  t.strictSame(
     (await Promise.all(ends)).slice(0, 3).map(response => response.statusCode),
     [200, 200, 200],
   )
   t.match(types().join(), /^login,(logout|revoke)$/, 'of five calls that end one session at once, one is announced')
-  t.same([await read(cookie), await store.load(idOf(cookie))], [{}, undefined])
+  t.strictSame([await read(cookie), await store.load(idOf(cookie))], [{}, undefined])
 })
 
 t.test('what the store has not confirmed is announced as one outage, and as nothing else', async t => {
@@ -98,7 +98,7 @@ t.test('what the store has not confirmed is announced as one outage, and as noth
     store.before = Object.fromEntries(methods.map(method => [method, down]))
     await action()
     await tick()
-    t.same(types(), ['unavailable'], String(action))
+    t.strictSame(types(), ['unavailable'], String(action))
   }
 })
 
@@ -108,7 +108,7 @@ t.test('a store that refuses writes but deletes still logs an audited user out',
   const { types } = audit(t)
   store.before.save = down
   t.equal((await run(cookie, request => request.session.destroy())).statusCode, 200)
-  t.same([types(), await read(cookie)], [['unavailable', 'logout'], {}])
+  t.strictSame([types(), await read(cookie)], [['unavailable', 'logout'], {}])
 })
 
 t.test('a refusal is announced once, with its code, its reason and its guard', async t => {
@@ -138,13 +138,13 @@ t.test('a refusal is announced once, with its code, its reason and its guard', a
     )
   }
   for (const url of ['/hook', '/call', '/middleware'])
-    t.same(await ask(url), ['refused AUTH_UNAUTHORIZED missing members'])
-  t.same(await ask('/question'), [])
-  t.same(await ask('/hook', { cookie }), ['refused AUTH_FORBIDDEN admins one'])
-  t.same(await ask('/scope', { cookie, authorization }), ['refused AUTH_INSUFFICIENT_SCOPE writers machine'])
-  t.same(await ask('/hook', { cookie, origin: 'https://evil.example' }, 'POST'), ['refused AUTH_CROSS_SITE'])
+    t.strictSame(await ask(url), ['refused AUTH_UNAUTHORIZED missing members'])
+  t.strictSame(await ask('/question'), [])
+  t.strictSame(await ask('/hook', { cookie }), ['refused AUTH_FORBIDDEN admins one'])
+  t.strictSame(await ask('/scope', { cookie, authorization }), ['refused AUTH_INSUFFICIENT_SCOPE writers machine'])
+  t.strictSame(await ask('/hook', { cookie, origin: 'https://evil.example' }, 'POST'), ['refused AUTH_CROSS_SITE'])
   store.before.load = down
-  t.same(await ask('/hook', { cookie }), ['unavailable', 'refused AUTH_UNAVAILABLE members'])
+  t.strictSame(await ask('/hook', { cookie }), ['unavailable', 'refused AUTH_UNAVAILABLE members'])
 })
 
 t.test('a write that the response hides the loss of is announced once', async t => {
@@ -160,12 +160,12 @@ t.test('a write that the response hides the loss of is announced once', async t 
     await app.sessions.revokeAll('one')
     types()
     await release().then(tick)
-    t.same(types(), expected, String(action))
+    t.strictSame(types(), expected, String(action))
   }
   const cookie = await start({ username: 'one' })
   types()
   await run(cookie, ({ auth }, reply) => void ((auth.note = 1), reply.hijack().raw.end())).then(tick)
-  t.same(types(), ['write-dropped'], 'a hijacked reply')
+  t.strictSame(types(), ['write-dropped'], 'a hijacked reply')
 })
 
 t.test('a failing key server is announced, whether or not its old keys still serve', async t => {
@@ -178,10 +178,10 @@ t.test('a failing key server is announced, whether or not its old keys still ser
   await verify(token)
   ;[isUp, time] = [false, time + 11 * MINUTE]
   await verify(token)
-  t.same(types(), ['unavailable'])
+  t.strictSame(types(), ['unavailable'])
   time += 60 * MINUTE
   await t.rejects(verify(token), { statusCode: 503 })
-  t.same(types(), ['unavailable'])
+  t.strictSame(types(), ['unavailable'])
 })
 
 t.test('apart from its request, no event holds a credential, session data or the words of a failure', async t => {
@@ -213,5 +213,5 @@ t.test('a write that is stored after its client has left is not announced as dro
   await gate.reached.then(() => leaving.abort())
   await Promise.all([asked, until(() => hasClosed)]).then(gate.open)
   await until(async () => (await read(cookie)).note === 1)
-  t.same([types(), app.logs], [[], []])
+  t.strictSame([types(), app.logs], [[], []])
 })

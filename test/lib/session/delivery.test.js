@@ -19,7 +19,7 @@ t.test('a cookie that has waited is sent only if it still opens the session', as
     const cookie = await start({ username: 'member' })
     now.advance(2 * MINUTE)
     const response = await run(cookie, async request => void (await first(request), await meanwhile(cookie)))
-    t.same([response.statusCode, setCookies(response).length], [200, count])
+    t.strictSame([response.statusCode, setCookies(response).length], [200, count])
     delete store.before.load
   }
 })
@@ -52,9 +52,9 @@ t.test('a stale cookie is not sent by a stream or a hijacked reply that starts l
     const cookie = await start({ username: 'member' })
     now.advance(2 * MINUTE)
     const response = await run(cookie, (request, reply) => respond(cookie, request, reply))
-    t.same([response.body, setCookies(response)], ['late', []])
+    t.strictSame([response.body, setCookies(response)], ['late', []])
   }
-  t.same(app.logs, [])
+  t.strictSame(app.logs, [])
 })
 
 for (const [name, meanwhile] of Object.entries({
@@ -152,7 +152,7 @@ t.test('the checks of a waiting cookie stop when an HTTP/2 client gives up', asy
   await new Promise(resolve => client.close(resolve))
   store.calls.length = 0
   await new Promise(resolve => setTimeout(resolve, 1200))
-  t.same(store.calls, [])
+  t.strictSame(store.calls, [])
 })
 
 t.test('a timer or listener of ours that meets a broken response logs the error, and the process goes on', async t => {
@@ -214,6 +214,10 @@ t.test("a login's cookie leaves with a hijacked reply, beside the app's own cook
     const { headers } = await fetch(`${url}/hijacked/${n}`)
     const lines = headers.getSetCookie()
     const data = await read(lines.at(-1).split(';')[0])
-    t.same([lines.length, headers.get('cache-control'), data], [count, policy, { username: 'member' }], String(way))
+    t.strictSame(
+      [lines.length, headers.get('cache-control'), data],
+      [count, policy, { username: 'member' }],
+      String(way),
+    )
   }
 })

@@ -31,7 +31,7 @@ t.test('an unchanged session is extended at most once per thirtieth of its expir
     lines.push(...setCookies(await run(cookie)))
   }
   t.equal(store.writes(), 5)
-  t.same(
+  t.strictSame(
     lines.map(line => line.split('; Path')[0]),
     Array(5).fill(`${cookie}; Max-Age=1800`),
   )
@@ -83,7 +83,7 @@ t.test('a passive route does not extend the session, and still saves a write', a
   const cookie = await start({ username: 'member' })
   const passive = { url: '/passive' }
   now.advance(20 * MINUTE)
-  t.same(setCookies(await run(cookie, request => void (request.auth.polled = true), passive)), [])
+  t.strictSame(setCookies(await run(cookie, request => void (request.auth.polled = true), passive)), [])
   t.strictSame(await read(cookie, passive), { username: 'member', polled: true })
   now.advance(10 * MINUTE)
   t.strictSame(await read(cookie), {})
@@ -94,7 +94,7 @@ t.test('a slow request does not revive a session that expired under it', async t
   const cookie = await start({ username: 'member' })
   const held = [await hold(cookie, () => {}), await hold(cookie, request => void (request.auth.late = true))]
   now.advance(30 * MINUTE)
-  for (const finish of held) t.same(setCookies(await finish()), [])
+  for (const finish of held) t.strictSame(setCookies(await finish()), [])
   t.strictSame(await read(cookie), {})
 })
 
@@ -113,7 +113,7 @@ t.test('100 idle sessions are all refused and all swept', async t => {
   now.advance(30 * MINUTE)
   await start({ username: 'member' })
   const responses = await Promise.all(cookies.map(cookie => app.inject({ url: '/me', headers: { cookie } })))
-  t.same(new Set(responses.map(response => response.statusCode)), new Set([401]))
+  t.strictSame(new Set(responses.map(response => response.statusCode)), new Set([401]))
   t.equal(store.inner.listByUser('member').length, 101)
   await app.sessions.clearExpired()
   t.equal(store.inner.listByUser('member').length, 1)
@@ -127,14 +127,14 @@ t.test('a timer sweeps, survives a failure, and stops with the app', async t => 
   const store = watchedStore()
   await app.register(session, { identify: false, store, cookie: { name: 'sid' } })
   const [sweep, period] = started()[0].args
-  t.same([period, timer.unreferenced], [MINUTE, true])
+  t.strictSame([period, timer.unreferenced], [MINUTE, true])
   store.before.clear = () => Promise.reject(new Error('disk full'))
   sweep()
   sweep()
   await until(() => app.logs.join().includes('disk full'))
   await tick()
   sweep()
-  t.same(store.calls, ['clear', 'clear'], 'one at a time')
+  t.strictSame(store.calls, ['clear', 'clear'], 'one at a time')
   await app.close()
   t.ok(cleared().some(call => call.args[0] === timer))
 })
@@ -151,7 +151,7 @@ t.test('a hijacked reply extends the session through save(), and otherwise warns
     cookie,
   )
   await tick()
-  t.same(app.logs, [])
+  t.strictSame(app.logs, [])
   now.advance(2 * MINUTE)
   for (let turn = 0; turn < 2; turn++) await run(cookie, hijack).then(tick)
   t.match(app.logs, [/hijacked reply does not extend.*save\(\)/])

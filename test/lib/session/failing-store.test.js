@@ -16,13 +16,13 @@ for (const [fault, cause] of [
     const cookie = await start({ username: 'member' })
     store.before.load = fault
     const guarded = await app.inject({ url: '/me', headers: { cookie } })
-    t.same([guarded.statusCode, guarded.json().code, setCookies(guarded)], [503, 'AUTH_UNAVAILABLE', []])
+    t.strictSame([guarded.statusCode, guarded.json().code, setCookies(guarded)], [503, 'AUTH_UNAVAILABLE', []])
     t.notMatch(guarded.body, cause)
     t.match(app.logs.join(), cause)
     t.equal((await run(cookie, request => String(request.auth))).body, 'null', 'an open route still serves')
     for (const use of [s => s.data, s => s.id, s => s.destroy(), s => s.login({ username: 'other' })]) {
       const response = await run(cookie, request => use(request.session))
-      t.same([response.statusCode, setCookies(response)], [503, []])
+      t.strictSame([response.statusCode, setCookies(response)], [503, []])
     }
     delete store.before.load
     t.equal((await app.inject({ url: '/me', headers: { cookie } })).body, 'member')
@@ -51,7 +51,7 @@ for (const [fault, cause] of [
           reply.code(303).header('location', '/home').setCookie('welcome', '1')
           await write(request)
         })
-        t.same([response.statusCode, response.headers.location, setCookies(response)], [503, undefined, []])
+        t.strictSame([response.statusCode, response.headers.location, setCookies(response)], [503, undefined, []])
         t.notMatch(response.body, cause)
         t.equal(store.writes(), 1, 'tried once')
       }
@@ -66,7 +66,7 @@ for (const [fault, cause] of [
     now.advance(5 * MINUTE)
     store.before.save = fault
     const response = await app.inject({ url: '/me', headers: { cookie } })
-    t.same([response.body, setCookies(response)], ['member', []])
+    t.strictSame([response.body, setCookies(response)], ['member', []])
     t.match(app.logs, [/could not be extended/])
   })
 }
@@ -116,7 +116,7 @@ t.test('writers queued behind a hung one fail with it', async t => {
   store.before.load = never
   store.calls.length = 0
   const responses = await Promise.all(held.map(finish => finish()))
-  t.same(new Set(responses.map(response => response.statusCode)), new Set([503]))
+  t.strictSame(new Set(responses.map(response => response.statusCode)), new Set([503]))
   t.equal(store.calls.filter(call => call === 'load').length, 1)
 })
 
@@ -132,12 +132,12 @@ t.test('calls do not pile up in a hung store, and flow again once it answers', a
     store.before.load = gate.wait
     await burst()
     store.calls.length = 0
-    t.same(new Set(await burst()), new Set([503]))
+    t.strictSame(new Set(await burst()), new Set([503]))
     t.ok(store.calls.length < 10, 'only probes')
     store.before.load = tick
     if (answersLate) gate.open()
     t.equal((await app.inject({ url: '/me', headers: { cookie } })).statusCode, 200)
-    t.same(new Set(await burst()), new Set([200]))
+    t.strictSame(new Set(await burst()), new Set([200]))
   }
 })
 
@@ -147,7 +147,7 @@ t.test("a failed save goes through the app's error handler, without its cause, a
   const { run } = await sessionApp(t, { store, setUp: app => app.setErrorHandler(async error => ({ ...error })) })
   const stream = Readable.from(['file'])
   const response = await run(undefined, request => ((request.auth.seen = true), stream))
-  t.same(
+  t.strictSame(
     [response.statusCode, response.json().code, 'cause' in response.json(), stream.destroyed],
     [503, 'AUTH_UNAVAILABLE', false, true],
   )
@@ -155,7 +155,7 @@ t.test("a failed save goes through the app's error handler, without its cause, a
     undefined,
     request => ((request.auth.seen = true), Response.redirect('https://example.com/', 303)),
   )
-  t.same([returned.statusCode, returned.headers.location, cookieOf(returned)], [503, undefined, undefined])
+  t.strictSame([returned.statusCode, returned.headers.location, cookieOf(returned)], [503, undefined, undefined])
 })
 
 t.test('a payload that Fastify cannot send is a 500 after a slow save too', async t => {

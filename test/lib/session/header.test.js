@@ -1,11 +1,10 @@
-import { execFile } from 'node:child_process'
-import { promisify } from 'node:util'
 import t from 'tap'
 import { createApp, listen, loggedIn, MINUTE, sessionApp, setCookies } from '../../support/app.js'
 import { needsChromium, startBrowser } from '../../support/browser.js'
 import { runBlock } from '../../support/markdown.js'
 import { findProgram, needs } from '../../support/needs.js'
 import { onEveryStore } from '../../support/stores.js'
+import { runProcess } from '../../support/processes.js'
 
 const header = 'session-token'
 const logIn =
@@ -32,7 +31,7 @@ onEveryStore(t, async (t, store) => {
   ]) {
     const old = token()
     responses.push(await send(old, action))
-    t.same(
+    t.strictSame(
       [await who(old), await who(token())],
       ['nobody', 'member'],
       'a new secret comes the way that the request came',
@@ -41,7 +40,7 @@ onEveryStore(t, async (t, store) => {
   for (const minutes of [20, 20]) {
     now.advance(minutes * MINUTE)
     const response = await send(token(), ({ auth }) => auth.username)
-    t.same(
+    t.strictSame(
       [response.body, response.headers[header], setCookies(response)],
       ['member', undefined, []],
       'an extension sends nothing',
@@ -49,7 +48,8 @@ onEveryStore(t, async (t, store) => {
   }
   responses.push(await send(token(), ({ session }) => session.destroy()))
   t.strictSame([responses.at(-1).headers[header], await who(token())], ['', 'nobody'])
-  for (const response of responses) t.same([setCookies(response), response.headers['cache-control']], [[], 'no-store'])
+  for (const response of responses)
+    t.strictSame([setCookies(response), response.headers['cache-control']], [[], 'no-store'])
 })
 
 t.test('a response that carries the header is never cacheable, and a failed one carries none', async t => {
@@ -65,7 +65,7 @@ t.test('a response that carries the header is never cacheable, and a failed one 
   }
   store.before.save = () => Promise.reject(new Error('down'))
   const failed = await run(undefined, request => logIn('member')(request).then(() => void (request.auth.more = true)))
-  t.same([failed.statusCode, failed.headers[header]], [503, undefined])
+  t.strictSame([failed.statusCode, failed.headers[header]], [503, undefined])
 })
 
 t.test("no request gets the secret of a cookie's session into the header", async t => {
@@ -86,7 +86,7 @@ t.test("no request gets the secret of a cookie's session into the header", async
     )
     t.strictSame((await send(token, request => request.auth)).json(), { username: 'member' })
     const rotated = await send('junk', ({ session }) => session.regenerate(), { headers: { cookie } })
-    t.same([rotated.headers[header], setCookies(rotated)], [undefined, []])
+    t.strictSame([rotated.headers[header], setCookies(rotated)], [undefined, []])
   }
   const [cookie, token] = [await start({ username: 'member' }), await newToken('member')]
   t.strictSame(
@@ -99,7 +99,7 @@ t.test("no request gets the secret of a cookie's session into the header", async
 t.test('with both credentials the header decides, and it needs no cross-site check', async t => {
   const { start, who, send, run, newToken } = await site(t)
   const [cookie, token] = [await start({ username: 'browser' }), await newToken('app')]
-  t.same(
+  t.strictSame(
     [
       await who(token, { headers: { cookie } }),
       await who('junk', { headers: { cookie } }),
@@ -108,12 +108,12 @@ t.test('with both credentials the header decides, and it needs no cross-site che
     ['app', 'nobody', 'browser'],
   )
   const foreign = { method: 'POST', headers: { cookie, 'sec-fetch-site': 'cross-site' } }
-  t.same(
+  t.strictSame(
     [await who(token, foreign), await who('junk', foreign), (await send('', undefined, foreign)).statusCode],
     ['app', 'nobody', 403],
   )
   const forged = await send('junk', logIn('other', 'cookie'), foreign)
-  t.same([forged.statusCode, setCookies(forged)], [500, []], 'such a request never sets a cookie')
+  t.strictSame([forged.statusCode, setCookies(forged)], [500, []], 'such a request never sets a cookie')
   t.equal(
     (await run(undefined, logIn('a'), { method: 'POST', headers: { ...foreign.headers, authorization: 'Bearer a' } }))
       .statusCode,
@@ -145,7 +145,7 @@ t.test(
     app.post('/login', logIn('member', 'cookie'))
     app.get('/me', { preHandler: loggedIn }, request => request.auth.username)
     const url = await listen(app)
-    const curl = async (...args) => (await promisify(execFile)('curl', ['-s', '--noproxy', '*', ...args])).stdout
+    const curl = async (...args) => (await runProcess('curl', ['-s', '--noproxy', '*', ...args])).stdout
     const [line] = /^session-token: .*/m.exec(await curl('-i', '-X', 'POST', `${url}/api/login`))
     const page = await (await startBrowser(t)).newPage()
     await page.goto(`${url}/me`)
@@ -161,7 +161,7 @@ t.test(
       await page.evaluate("fetch('/me').then(response => response.text())"),
       await curl('-H', line, `${url}/me`),
     ]
-    t.same(await both(), ['member', 'member'])
+    t.strictSame(await both(), ['member', 'member'])
     t.equal(await app.sessions.revokeAll('member'), 3)
     t.match(await both(), [/AUTH_UNAUTHORIZED/, /AUTH_UNAUTHORIZED/])
   },
@@ -174,7 +174,7 @@ t.test('a response with the credential loses the headers that a CDN obeys first'
     reply.raw.setHeader('Surrogate-Control', 'max-age=600')
     reply.headers({ 'CDN-Cache-Control': 'max-age=600', 'vercel-cdn-cache-control': 'max-age=600' })
   })
-  t.same(
+  t.strictSame(
     Object.entries(headers).filter(([name]) => name.endsWith('control')),
     [['cache-control', 'no-store']],
   )

@@ -14,7 +14,7 @@ for (const [way, logIn] of Object.entries(SECOND_STEPS)) {
     const late = await hold(cookie, logIn)
     await run(cookie, request => request.session.destroy())
     const response = await late()
-    t.same([response.statusCode, setCookies(response), await app.sessions.list('member')], [409, [], []])
+    t.strictSame([response.statusCode, setCookies(response), await app.sessions.list('member')], [409, [], []])
   })
 
   t.test(`a double-clicked login by ${way} works over another user, and keeps nothing of theirs`, async t => {
@@ -32,7 +32,7 @@ t.test('update() does not run on a session that is gone, nor log in past a locko
   let runs = 0
   const expiring = await hold(await start({ pending: 'member' }), request => request.session.update(() => runs++))
   now.advance(30 * MINUTE)
-  t.same([(await expiring()).statusCode, runs], [409, 0])
+  t.strictSame([(await expiring()).statusCode, runs], [409, 0])
   const cookie = await start({ pending: 'member' })
   const late = await hold(cookie, SECOND_STEPS['update()'])
   await run(cookie, ({ session }) => (delete session.data.pending, session.regenerate()))
@@ -107,5 +107,5 @@ t.test('the regenerate() of a logout by assignment resolves, and its failure bec
     delete auth.username
     outcome = await session.regenerate().then(() => 'resolved')
   })
-  t.same([outcome, response.statusCode], ['resolved', 503])
+  t.strictSame([outcome, response.statusCode], ['resolved', 503])
 })

@@ -72,9 +72,9 @@ t.test('for 30 s a request with a retired cookie writes nothing and gets no cook
   store.calls.length = 0
   now.advance(29_999)
   for (const cookie of [oldest, older]) {
-    t.same(setCookies(await run(cookie, write)), [])
+    t.strictSame(setCookies(await run(cookie, write)), [])
     const logout = await run(cookie, request => request.session.destroy())
-    t.same([logout.statusCode, setCookies(logout)], [409, []], 'its logout is not acknowledged')
+    t.strictSame([logout.statusCode, setCookies(logout)], [409, []], 'its logout is not acknowledged')
   }
   t.equal(store.writes(), 0)
   now.advance(1)
@@ -87,7 +87,7 @@ t.test('an unknown id is never adopted, and the right id with a wrong secret ope
   const real = await start({ username: 'member' })
   for (const cookie of [`sid=${'a'.repeat(22)}.${'b'.repeat(43)}`, `${real.split('.')[0]}.${'b'.repeat(43)}`]) {
     t.strictSame(await read(cookie), {})
-    t.same(setCookies(await run(cookie)), [], 'an unknown cookie is left alone')
+    t.strictSame(setCookies(await run(cookie)), [], 'an unknown cookie is left alone')
     t.not(cookieOf(await run(cookie, LOGINS.assignment('other'))).split('.')[0], cookie.split('.')[0])
   }
   t.strictSame(await read(real), { username: 'member' })
@@ -110,10 +110,10 @@ t.test('a write after destroy() starts a new session, with nothing of the old', 
 t.test('ids compare as strings, 0 is a user, and null and the empty string are nobody', async t => {
   const { app, start, run } = await sessionApp(t)
   const cookie = await start({ username: 0 })
-  t.same(setCookies(await run(cookie, LOGINS.assignment('0'))), [])
+  t.strictSame(setCookies(await run(cookie, LOGINS.assignment('0'))), [])
   t.equal((await app.sessions.list(0n)).length, 1)
   const anonymous = await start({ username: null })
-  t.same(setCookies(await run(anonymous, LOGINS.assignment(''))), [])
+  t.strictSame(setCookies(await run(anonymous, LOGINS.assignment(''))), [])
   t.match((await run(anonymous, LOGINS.assignment({ id: 1 }))).json().message, /must be a string or a number/)
 })
 
@@ -131,7 +131,7 @@ t.test('login() explains its misuse, and logs nobody in', async t => {
     ],
   ]) {
     t.match(response.json(), { statusCode: 500, message })
-    t.same(setCookies(response), [])
+    t.strictSame(setCookies(response), [])
   }
 })
 
@@ -158,5 +158,5 @@ t.test('a slow request that updated early does not send the old cookie after a l
     await request.session.update(data => data.count++)
     await run(cookie, LOGINS.assignment('member'))
   })
-  t.same(setCookies(response), [])
+  t.strictSame(setCookies(response), [])
 })

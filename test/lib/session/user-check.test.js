@@ -1,6 +1,16 @@
 import { basicAuth, bearerToken, hashPassword } from 'fastify-auth-suite'
 import t from 'tap'
-import { basic, cookieOf, createApp, latch, MINUTE, sessionApp, setCookies, visitor } from '../../support/app.js'
+import {
+  basic,
+  cookieOf,
+  createApp,
+  latch,
+  loggedIn,
+  MINUTE,
+  sessionApp,
+  setCookies,
+  visitor,
+} from '../../support/app.js'
 import { runBlock } from '../../support/markdown.js'
 import { onEveryStore } from '../../support/stores.js'
 import { secret, sign } from '../../support/tokens.js'
@@ -46,9 +56,9 @@ onEveryStore(t, async (t, store) => {
       const slow = await hold(cookie, ({ session }) => session.update(data => void (data.late = true)))
       change(db)
       const refused = await me(cookie)
-      t.same([refused.statusCode, refused.body, cookieOf(refused)], [401, 'revoked', 'sid='])
+      t.strictSame([refused.statusCode, refused.body, cookieOf(refused)], [401, 'revoked', 'sid='])
       db.user = new Row()
-      t.same([(await slow()).statusCode, (await me(cookie)).statusCode], [409, 401])
+      t.strictSame([(await slow()).statusCode, (await me(cookie)).statusCode], [409, 401])
     }
   })
 
@@ -66,8 +76,8 @@ onEveryStore(t, async (t, store) => {
       await gate.reached
       const current = cookieOf(await change()) ?? cookie
       gate.open()
-      t.same([(await parallel).statusCode, setCookies(await parallel)], [rotates ? 401 : 200, []])
-      t.same([(await me(current)).statusCode, (await me(elsewhere)).statusCode], [200, 401])
+      t.strictSame([(await parallel).statusCode, setCookies(await parallel)], [rotates ? 401 : 200, []])
+      t.strictSame([(await me(current)).statusCode, (await me(elsewhere)).statusCode], [200, 401])
     }
   })
 })
@@ -77,11 +87,14 @@ t.test('with the database down, guards give 503 and nobody is logged out', async
   const cookie = await logIn()
   store.calls.length = 0
   for (db.before of [() => Promise.reject(new Error('down')), latch().wait]) {
-    t.same([(await me(cookie)).statusCode, (await run(cookie, request => request.session.data)).statusCode], [503, 503])
+    t.strictSame(
+      [(await me(cookie)).statusCode, (await run(cookie, request => request.session.data)).statusCode],
+      [503, 503],
+    )
     t.equal((await run(cookie, request => String(request.auth))).body, 'null')
   }
   db.before = undefined
-  t.same([(await me(cookie)).statusCode, store.writes()], [200, 0])
+  t.strictSame([(await me(cookie)).statusCode, store.writes()], [200, 0])
   db.user = undefined
   store.before.save = () => Promise.reject(new Error('down'))
   t.equal((await me(cookie)).statusCode, 503, 'nor does a refusal that cannot be stored let the user in')
@@ -98,10 +111,10 @@ t.test(
     t.equal(db.calls, 0)
     now.advance(2 * MINUTE)
     store.calls.length = 0
-    t.same([await read(cookie, { url: '/passive' }), store.writes()], [db.user, 0])
+    t.strictSame([await read(cookie, { url: '/passive' }), store.writes()], [db.user, 0])
     db.user = undefined
     const headers = { authorization: `Bearer ${await sign({ sub: 'service' })}` }
-    t.same((await run(cookie, ({ auth, session }) => [auth.token.sub, session.data], { headers })).json(), [
+    t.strictSame((await run(cookie, ({ auth, session }) => [auth.token.sub, session.data], { headers })).json(), [
       'service',
       {},
     ])
@@ -153,7 +166,7 @@ t.test('a session that keeps changing is not let in while toAuth refuses it', as
   const cookie = await logIn()
   db.user = undefined
   store.inner.save = () => false
-  t.same([(await me(cookie)).statusCode, db.calls], [401, 3])
+  t.strictSame([(await me(cookie)).statusCode, db.calls], [401, 3])
 })
 
 t.test('wrong Basic credentials hide a loaded user, and right ones of the same name keep them', async t => {
@@ -191,7 +204,7 @@ t.test("the docs' password change ends other sessions and spares its own, at eac
     headers: { cookie },
     body: { password: 'new password' },
   })
-  t.same([during, (await me(cookieOf(changed))).statusCode, (await me(other)).statusCode], [[200, 200], 200, 401])
+  t.strictSame([during, (await me(cookieOf(changed))).statusCode, (await me(other)).statusCode], [[200, 200], 200, 401])
 })
 
 t.test('a write made while reload() asks toAuth is kept, and its outage does not take back a new cookie', async t => {
@@ -208,7 +221,7 @@ t.test('a write made while reload() asks toAuth is kept, and its outage does not
     ({ session }) => ((db.before = () => JSON.parse('{')), session.confirm().then(() => session.reload())),
   )
   db.before = undefined
-  t.same([response.statusCode, (await me(cookieOf(response))).statusCode], [503, 200])
+  t.strictSame([response.statusCode, (await me(cookieOf(response))).statusCode], [503, 200])
 })
 
 t.test('a double-clicked login works when toAuth refuses the old cookie', async t => {
@@ -249,7 +262,7 @@ t.test('request.auth is still the loaded user after the second click on confirm(
   const cookie = await logIn()
   const confirm = request => request.session.confirm().then(() => String(request.auth === db.user))
   const clicks = [await hold(cookie, confirm), await hold(cookie, confirm)]
-  t.same([(await clicks[0]()).body, (await clicks[1]()).body], ['true', 'true'])
+  t.strictSame([(await clicks[0]()).body, (await clicks[1]()).body], ['true', 'true'])
 })
 
 t.test("in the docs' login, a password that is changed during its check opens nothing", async t => {
@@ -263,4 +276,14 @@ t.test("in the docs' login, a password that is changed during its check opens no
   onRead = () => Object.assign(user, { hash: 'changed', stamp: 2 })
   t.equal((await visit.post('/login', { username: 'member', password: 'old' })).statusCode, 200)
   t.equal((await visit('/me')).statusCode, 401)
+})
+
+t.test("after a logout by assignment, request.auth is no longer toAuth's user", async t => {
+  const { start, run } = await sessionApp(t, { toAuth: data => ({ username: data.username, admin: true }) })
+  const response = await run(await start({ username: 'boss' }), async request => {
+    delete request.session.data.username
+    await request.session.save()
+    return { allowed: loggedIn.allows(request) }
+  })
+  t.strictSame(response.json(), { allowed: false })
 })

@@ -10,7 +10,7 @@ t.test("app.sessions lists and ends a user's sessions", async t => {
     cookies.map(async cookie => (await run(cookie, request => request.session.id)).body),
   )
   const listed = await app.sessions.list('member')
-  t.same(
+  t.strictSame(
     listed.map(each => each.data.device),
     [3, 2, 1],
   )
@@ -27,7 +27,7 @@ t.test("app.sessions lists and ends a user's sessions", async t => {
   t.equal(await app.sessions.revoke('member', { $ne: '' }), false)
   t.equal(await app.sessions.revoke('member', first), true)
   t.equal(await app.sessions.revokeAll('member', { except: third }), 1)
-  t.same(await Promise.all([...cookies, other].map(async cookie => (await read(cookie)).username ?? '-')), [
+  t.strictSame(await Promise.all([...cookies, other].map(async cookie => (await read(cookie)).username ?? '-')), [
     '-',
     '-',
     'member',
@@ -36,7 +36,7 @@ t.test("app.sessions lists and ends a user's sessions", async t => {
   await t.rejects(app.sessions.revokeAll(undefined), /needs a user id/)
   await t.rejects(app.sessions.revokeAll('member', { exept: third }), /"exept" is unknown/)
   now.advance(1_800_000)
-  t.same(await app.sessions.list('member'), [])
+  t.strictSame(await app.sessions.list('member'), [])
 })
 
 t.test('revokeAll goes on past a run of sessions that cannot be destroyed, but gives up on a dead store', async t => {
@@ -49,6 +49,13 @@ t.test('revokeAll goes on past a run of sessions that cannot be destroyed, but g
     let calls = 0
     store.before.destroy = () => ++calls <= failing && Promise.reject(new Error('locked'))
     await t.rejects(app.sessions.revokeAll('member'), { code: 'AUTH_UNAVAILABLE' })
-    t.same([(await app.sessions.list('member')).length, calls < 200], [left, failing === Infinity])
+    t.strictSame([(await app.sessions.list('member')).length, calls < 200], [left, failing === Infinity])
   }
+})
+
+t.test('revoke rejects if the store cannot end the session', async t => {
+  const { app, start, store } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  store.before.destroy = () => Promise.reject(new Error('down'))
+  await t.rejects(app.sessions.revoke('member', cookie.slice(4, 26)), { code: 'AUTH_UNAVAILABLE' })
 })

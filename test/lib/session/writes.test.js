@@ -41,10 +41,10 @@ for (const slow of [false, true]) {
       t.match(setCookies(logout), [/^sid=; Max-Age=0; Path=\/; HttpOnly; Secure/])
 
       const written = await writer()
-      t.same([written.statusCode, setCookies(written)], [200, []])
+      t.strictSame([written.statusCode, setCookies(written)], [200, []])
       for (const finish of callers) {
         const response = await finish()
-        t.same([response.statusCode, response.json().code, setCookies(response)], [409, 'AUTH_SESSION_ENDED', []])
+        t.strictSame([response.statusCode, response.json().code, setCookies(response)], [409, 'AUTH_SESSION_ENDED', []])
       }
       t.strictSame(await read(cookie), {})
     })
@@ -55,9 +55,9 @@ for (const slow of [false, true]) {
       const writer = await hold(before, request => void (request.auth.cart = []))
       const destroyer = await hold(before, request => request.session.destroy())
       const after = cookieOf(await run(before, request => request.session.login({ username: 'member' })))
-      t.same(setCookies(await writer()), [])
+      t.strictSame(setCookies(await writer()), [])
       const destroyed = await destroyer()
-      t.same([destroyed.statusCode, setCookies(destroyed)], [409, []])
+      t.strictSame([destroyed.statusCode, setCookies(destroyed)], [409, []])
       t.strictSame(await read(after), { cart: ['tea'], username: 'member' })
     })
 
@@ -132,7 +132,7 @@ t.test('an async handler that sends without returning the reply saves once', asy
     setUp: app => app.get('/sloppy', async (request, reply) => void ((request.auth.seen = true), reply.send('body'))),
   })
   const response = await app.inject('/sloppy')
-  t.same([response.body, setCookies(response).length, store.calls], ['body', 1, ['create']])
+  t.strictSame([response.body, setCookies(response).length, store.calls], ['body', 1, ['create']])
 })
 
 t.test('a request that only reads its session writes nothing', async t => {
@@ -143,14 +143,14 @@ t.test('a request that only reads its session writes nothing', async t => {
     await run(undefined, r => r.session.save()),
     await run(undefined, r => r.session.regenerate()),
   ]) {
-    t.same(setCookies(response), [])
+    t.strictSame(setCookies(response), [])
   }
-  t.same(store.calls, [], 'no cookie: no store call')
+  t.strictSame(store.calls, [], 'no cookie: no store call')
 
   const cookie = await start({ username: 'member', since: new Date(0) })
   store.calls.length = 0
   const responses = await times(100, () => run(cookie, ({ auth }) => void (auth.username = 'member')))
-  t.same([store.writes(), responses.flatMap(setCookies)], [0, []], '100 reads write nothing')
+  t.strictSame([store.writes(), responses.flatMap(setCookies)], [0, []], '100 reads write nothing')
 })
 
 t.test('no header leaves until the write is confirmed', async t => {
@@ -182,7 +182,7 @@ t.test('reload catches up, keeps unsaved changes, and says when the session has 
     t.strictSame(request.auth, {})
     request.auth.username = 'member'
   })
-  t.same(setCookies(response), [])
+  t.strictSame(setCookies(response), [])
   await run(undefined, async request => void t.equal(await request.session.reload(), false))
 })
 
@@ -203,7 +203,7 @@ t.test('a cookie that was due is taken back if the session ends before the respo
     await app.sessions.revokeAll('member')
     request.auth.late = true
   })
-  t.same(setCookies(response), [])
+  t.strictSame(setCookies(response), [])
 })
 
 t.test('awaiting the reply still waits for the response, while a slow store saves', async t => {

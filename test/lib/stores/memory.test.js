@@ -20,13 +20,13 @@ t.test('when full it evicts anonymous sessions first, then the one idle longest'
   store.save({ ...record('a', 'one'), version: 2 }, 1)
   store.create(record('f', 'four'))
   t.equal(held(), 'aef')
-  t.same(store.listByUser('two'), [])
+  t.strictSame(store.listByUser('two'), [])
 })
 
 t.test('the cap is 100,000 by default, and a sweep lets other work through', async t => {
   const store = memoryStore()
   for (let id = 0; id <= 100_000; id++) store.create(record(String(id)))
-  t.same([store.load('0'), store.load('1')?.id], [undefined, '1'])
+  t.strictSame([store.load('0'), store.load('1')?.id], [undefined, '1'])
   let turns = 0
   let sweeping = true
   const count = () => sweeping && (turns++, setImmediate(count))

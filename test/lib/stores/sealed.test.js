@@ -21,10 +21,10 @@ async function keepsSessions(t, inner) {
   await Promise.all(
     [1, 2, 3].map(() => run(cookie, ({ session }) => session.update(data => void (data.n = (data.n ?? 0) + 1)))),
   )
-  t.same(await read(cookie), { username: 'member', token: 'PRIVATE', n: 3 })
+  t.strictSame(await read(cookie), { username: 'member', token: 'PRIVATE', n: 3 })
   t.notMatch(JSON.stringify(await inner.load(idOf(cookie))), 'PRIVATE')
   await run(cookie, ({ session }) => session.destroy())
-  t.same(await read(cookie), {})
+  t.strictSame(await read(cookie), {})
   return store
 }
 
@@ -42,14 +42,14 @@ t.test('it is synchronous over a synchronous store, and has only the abilities o
   const inner = memoryStore()
   const store = sealedStore(inner, { keys: [Buffer.from(key)] })
   const record = JSON.parse(fixture('simple.json'))
-  t.same(
+  t.strictSame(
     [store.create(record), store.load(record.id), store.save(record, record.version), store.listByUser(record.user)],
     [undefined, record, true, [record]],
   )
   const simple = sealedStore(simpleStore({ load() {}, save() {}, clear() {}, create: () => ({ gift: 1 }) }), {
     keys: [key],
   })
-  t.same([simple.listByUser, simple.firstData('id'), store.firstData], [undefined, { gift: 1 }, undefined])
+  t.strictSame([simple.listByUser, simple.firstData('id'), store.firstData], [undefined, { gift: 1 }, undefined])
 })
 
 t.test('every alteration of a field or a byte is refused', async t => {
@@ -78,7 +78,7 @@ t.test('every alteration of a field or a byte is refused', async t => {
       if (altered && JSON.stringify(altered) !== text && opens(altered)) opened.push(edited)
     }
   }
-  t.same(opened, [])
+  t.strictSame(opened, [])
   const value = fc.oneof(fc.anything(), fc.constantFrom(...Object.values(whole), ...Object.values(whole).map(String)))
   const property = fc.property(
     fc.constantFrom(...Object.keys(whole)),
@@ -101,7 +101,7 @@ t.test('an edited, moved, plain or foreign record is no session, and is logged w
   ]) {
     const cookie = await start({ username: 'member' })
     edit(inner.load(idOf(cookie)))
-    t.same(await read(cookie), {})
+    t.strictSame(await read(cookie), {})
     t.match(app.logs.splice(0), [new RegExp(`${idOf(cookie)}.*${why}`)])
   }
   t.equal((await app.sessions.list('boss')).length, 1)
@@ -113,7 +113,7 @@ t.test('with acceptPlain nobody is logged out, and the next write seals the reco
   const cookie = await plain.start({ username: 'member' })
   const { run, read } = await sessionApp(t, { store: sealedStore(inner, { keys: [key], acceptPlain: true }) })
   await run(cookie, ({ auth }) => void (auth.note = 1))
-  t.same([await read(cookie), await plain.read(cookie)], [{ username: 'member', note: 1 }, {}])
+  t.strictSame([await read(cookie), await plain.read(cookie)], [{ username: 'member', note: 1 }, {}])
 })
 
 t.test('two processes serve one session through each step of a rolling change of keys', async t => {
@@ -137,8 +137,8 @@ t.test('two processes serve one session through each step of a rolling change of
   const steps = [first, ...(await Promise.all([deploy(key, otherKey), deploy(otherKey, key), deploy(otherKey)]))]
   await call(first, 'login', { username: 'member' })
   for (const step of [1, 2, 3]) for (const url of [steps[step], steps[step - 1], steps[step]]) await call(url, 'count')
-  t.has(await call(steps[3], 'read'), { username: 'member', count: 9 })
-  t.same(await call(first, 'read'), {})
+  t.hasStrict(await call(steps[3], 'read'), { username: 'member', count: 9 })
+  t.strictSame(await call(first, 'read'), {})
 })
 
 t.test('the sealed sample opens, and has the layout that the manual specifies', async t => {
@@ -169,4 +169,23 @@ t.test('a missing or short key stops the boot, and is not quoted', async t => {
     t.throws(() => sealedStore(memoryStore(), options), { code: 'AUTH_INVALID_OPTION', message })
   }
   t.throws(() => sealedStore({}, { keys: [key] }), /must be a SessionStore/)
+})
+
+t.test('each write of a sealed session has a salt of its own', async t => {
+  const inner = memoryStore()
+  const { start, run } = await sessionApp(t, { store: sealedStore(inner, { keys: [key] }) })
+  const cookie = await start({ count: 1 })
+  const salt = () => inner.load(idOf(cookie)).data.split('.')[1]
+  const before = salt()
+  await run(cookie, request => void request.auth.count++)
+  t.not(salt(), before)
+})
+
+t.test('a sealed record that was copied whole under another key is no session', async t => {
+  const rows = new Map()
+  const backend = { load: id => rows.get(id), save: (id, record) => rows.set(id, record), clear() {} }
+  const { start, read } = await sessionApp(t, { store: sealedStore(simpleStore(backend), { keys: [key] }) })
+  const [cookie, other] = [await start({ username: 'boss' }), 'A'.repeat(22)]
+  rows.set(other, rows.get(idOf(cookie)))
+  t.strictSame(await read(cookie.replace(idOf(cookie), other)), {})
 })

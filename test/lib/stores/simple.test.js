@@ -33,7 +33,7 @@ t.test('without destroy, logout saves an empty, expired record, and is final', a
   const late = await hold(cookie, request => void (request.auth.late = true))
   await run(cookie, request => request.session.destroy())
   await late()
-  t.has(
+  t.hasStrict(
     [...rows.values()].map(row => JSON.parse(row)),
     [{ data: '{}', user: null, expiresAt: 0 }],
   )
@@ -50,7 +50,7 @@ t.test("create runs once before the first save, and its object lies under the re
     create: () => ({ plan: 'none' }),
   })
   await run()
-  t.same(created, [], 'not for a read')
+  t.strictSame(created, [], 'not for a read')
   const cookie = cookieOf(await run(undefined, request => void (request.auth.theme = 'dark')))
   await run(cookie, request => void (request.auth.more = true))
   t.strictSame(
@@ -61,7 +61,7 @@ t.test("create runs once before the first save, and its object lies under the re
   first = { username: 'admin' }
   const response = await run(undefined, request => void (request.auth.theme = 'dark'))
   t.match(response.json(), { statusCode: 500, message: /may not return a user/ })
-  t.same([cookieOf(response), rows.size], [undefined, 1])
+  t.strictSame([cookieOf(response), rows.size], [undefined, 1])
 })
 
 t.test('app.sessions says that it cannot list, and can still revoke one', async t => {
@@ -101,6 +101,6 @@ t.test('expressStore warns once if its store keeps only the fields that it knows
   })
   const { app, start, read } = await sessionApp(t, { store })
   const cookie = await start({ username: 'member' })
-  t.same([await read(cookie), await read(cookie), app.logs.length], [{}, {}, 1])
+  t.strictSame([await read(cookie), await read(cookie), app.logs.length], [{}, {}, 1])
   t.match(app.logs[0], /expressStore.*record/)
 })

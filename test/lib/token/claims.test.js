@@ -25,7 +25,7 @@ t.test('type checks the header, in any spelling of the media type', async t => {
   const statuses = ['at+jwt', 'application/AT+JWT', 'JWT', undefined, ['at+jwt']].map(typ =>
     status(sign({}, secret, { alg: 'HS256', typ })),
   )
-  t.same(await Promise.all(statuses), [200, 200, 401, 401, 401])
+  t.strictSame(await Promise.all(statuses), [200, 200, 401, 401, 401])
   t.equal(await status(tokenSigner({ secret, type: 'at+jwt', expiresIn: '36500d' })({})), 200)
 })
 
@@ -41,7 +41,7 @@ t.test('a registered claim that is null is absent', async t => {
   t.strictSame((await (await tokenApp(t, { secret })).ask(token)).json(), { own: null })
   for (const options of [{ audience: 'api' }, { issuer: 'me' }, { requiredClaims: ['exp'] }])
     t.equal(await (await tokenApp(t, { secret, ...options })).status(token), 401)
-  t.same(
+  t.strictSame(
     Object.keys((await (await tokenApp(t, { secret, now: Date.now })).ask(tokenSigner({ secret })(nulls))).json()),
     ['iat', 'exp'],
   )
@@ -55,7 +55,7 @@ t.test('one warning says that a token names an audience where none is checked', 
     ['reset', 'reset', 0],
   ]) {
     const { app, status } = await tokenApp(t, { secret, audience })
-    t.same(
+    t.strictSame(
       [await status(sign({ aud, sub: 'a' })), await status(sign({ aud, sub: 'b' })), app.logs.length],
       [200, 200, count],
     )

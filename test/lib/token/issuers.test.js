@@ -40,8 +40,8 @@ t.test("each issuer's registration checks its own tokens, with its own key", asy
     from({ ...staff, issuer: 'other' }),
     'junk',
   ]
-  t.same(await statuses(tokens), [200, 200, 401, 401, 401])
-  t.same(await statuses(tokens, '/child'), [200, 401, 401, 401, 401], 'a child scope still overrides')
+  t.strictSame(await statuses(tokens), [200, 200, 401, 401, 401])
+  t.strictSame(await statuses(tokens, '/child'), [200, 401, 401, 401, 401], 'a child scope still overrides')
   t.strictSame((await ask(tokens[3], '/open')).json(), { auth: null }, "nobody's token is invalid, not absent")
 })
 
@@ -55,11 +55,11 @@ t.test('two issuers share a cookie, and neither clears the token of the other', 
     },
   )
   for (const response of [await ask(from(staff)), await ask(from(customers))])
-    t.same([response.statusCode, setCookies(response)], [200, []])
+    t.strictSame([response.statusCode, setCookies(response)], [200, []])
   t.match(setCookies(await ask(from(staff, { exp: 1 }))), [/^t=;/])
   t.match(setCookies(await ask('', '/login')), [/^t=ey/])
   const both = await ask(`${await from(customers, { exp: 1 })}; t=${await from(staff)}`)
-  t.same([both.statusCode, setCookies(both)], [200, []], "nor does one's stale cookie hide the other's good one")
+  t.strictSame([both.statusCode, setCookies(both)], [200, []], "nor does one's stale cookie hide the other's good one")
 })
 
 t.test("one issuer's outage is not the other's, and its keys are not fetched", async t => {
@@ -67,8 +67,8 @@ t.test("one issuer's outage is not the other's, and its keys are not fetched", a
   const server = createApp(t).get('/', (_request, reply) => (fetches++, reply.code(500).send()))
   const remote = { issuer: 'remote', jwks: await listen(server), audience: false }
   const { statuses } = await site(t, [staff, remote])
-  t.same([await statuses([from(staff), from(staff, { exp: 1 }), from(customers)]), fetches], [[200, 401, 401], 0])
-  t.same([await statuses([from({ ...staff, issuer: 'remote' })]), fetches], [[503], 1])
+  t.strictSame([await statuses([from(staff), from(staff, { exp: 1 }), from(customers)]), fetches], [[200, 401, 401], 0])
+  t.strictSame([await statuses([from({ ...staff, issuer: 'remote' })]), fetches], [[503], 1])
 })
 
 t.test('issuer as a function is asked on every request, and only true passes', async t => {
@@ -84,13 +84,13 @@ t.test('issuer as a function is asked on every request, and only true passes', a
     await site(t, [{ secret, issuer }]),
     await site(t, [{ secret, issuer }, staff, { secret: customers.secret, issuer: name => name === 'customers' }]),
   ]
-  for (const { statuses } of sites) t.same(await statuses(tokens), [200, 401, 401, 401, 503])
-  t.same(
+  for (const { statuses } of sites) t.strictSame(await statuses(tokens), [200, 401, 401, 401, 503])
+  t.strictSame(
     await sites[1].statuses([from(staff), from(customers), from({ ...customers, issuer: 'one' })]),
     [200, 200, 401],
   )
   tenants.delete('one')
-  t.same(await sites[0].statuses([tokens[0]]), [401])
+  t.strictSame(await sites[0].statuses([tokens[0]]), [401])
   await refusesToBoot(
     t,
     bearerToken,
@@ -111,7 +111,7 @@ t.test("an issuer function's outage lets no other keys sign for its issuers, and
     for (const order of [registrations, registrations.toReversed()]) {
       const { ask } = await site(t, order, { plugin: cookieToken })
       const responses = await Promise.all([staff, customers, forged].map(keys => ask(from(keys))))
-      t.same([responses.map(each => each.statusCode), responses.flatMap(setCookies)], [expected, []])
+      t.strictSame([responses.map(each => each.statusCode), responses.flatMap(setCookies)], [expected, []])
     }
   }
 })
@@ -134,7 +134,7 @@ for (const [plugin, more] of [
           { secret, ...more },
         ]
         for (const order of [registrations, registrations.toReversed()]) {
-          t.same(await (await site(t, order, { plugin })).statuses([sign({ sub: 'member' })]), [status])
+          t.strictSame(await (await site(t, order, { plugin })).statuses([sign({ sub: 'member' })]), [status])
         }
       }
     },
@@ -145,7 +145,7 @@ t.test('a webToken that reads the same header does not admit a token that bearer
   const getToken = request => request.headers.authorization.slice(7)
   const { app, statuses } = await site(t, [{ secret, isRevoked: claims => claims.jti === 'old' }])
   await app.register(webToken, { secret, getToken })
-  t.same(await statuses([sign({ jti: 'old' }), sign({ jti: 'new' })]), [401, 200])
+  t.strictSame(await statuses([sign({ jti: 'old' }), sign({ jti: 'new' })]), [401, 200])
 })
 
 t.test('two registrations that cannot divide tokens by issuer get a warning at boot', async t => {

@@ -1,4 +1,4 @@
-import { bearerToken } from 'fastify-auth-suite'
+import { bearerToken, tokenSigner, tokenVerifier } from 'fastify-auth-suite'
 import t from 'tap'
 import { createApp, latch, listen, MINUTE, refusesToBoot, until } from '../../support/app.js'
 import { ecPair, rsaPair, secret, sign, tokenApp } from '../../support/tokens.js'
@@ -94,9 +94,9 @@ for (const [name, { key, others = [], header, claims, audience = 'api', ...paths
 
 t.test('requests share one fetch, and then the cache', async t => {
   const { idp, status } = await setUp(t)
-  t.same([await status('junk'), idp.fetches], [401, 0])
+  t.strictSame([await status('junk'), idp.fetches], [401, 0])
   const tokens = await Promise.all(Array.from({ length: 20 }, (_, n) => idp.token('one', { n })))
-  t.same(new Set(await Promise.all(tokens.map(token => status(token)))), new Set([200]))
+  t.strictSame(new Set(await Promise.all(tokens.map(token => status(token)))), new Set([200]))
   t.equal(await status(idp.token('one', {}, { kid: undefined })), 200, 'with no kid, each key is tried')
   t.equal(idp.fetches, 1)
 })
@@ -108,7 +108,7 @@ t.test('an unknown kid costs one refetch, and then none during the cool-down', a
   t.equal(idp.fetches, 2)
   idp.keys.push(jwk('two'))
   now.advance(30_000)
-  t.same([await status(idp.token('two')), idp.fetches], [200, 3])
+  t.strictSame([await status(idp.token('two')), idp.fetches], [200, 3])
 })
 
 t.test('a withdrawn key stops working, for cached tokens too', async t => {
@@ -124,7 +124,7 @@ t.test('a withdrawn key stops working, for cached tokens too', async t => {
   const token = await idp.token('one')
   await status(token)
   idp.keys = [jwk('two')]
-  t.same([await status(idp.token('two')), await status(token)], [200, 401], 'as soon as any refetch shows it')
+  t.strictSame([await status(idp.token('two')), await status(token)], [200, 401], 'as soon as any refetch shows it')
 })
 
 t.test('the last good keys last an hour through an outage', async t => {
@@ -133,7 +133,7 @@ t.test('the last good keys last an hour through an outage', async t => {
   await status(token)
   idp.answer = down
   now.advance(10 * MINUTE)
-  t.same(
+  t.strictSame(
     [await status(token), await status(idp.token('one', { n: 1 })), await status(idp.token('two')), idp.fetches],
     [200, 200, 503, 2],
   )
@@ -164,7 +164,7 @@ t.test('with no keys yet the answer is 503, and the cause is logged', async t =>
   ]) {
     const { app, idp, status } = await setUp(t, { timeout: String(cause).includes('timeout') ? '300ms' : '20s' })
     idp.answer = answer
-    t.same([await status(idp.token('one')), await status(idp.token('one'), '/public')], [503, 200])
+    t.strictSame([await status(idp.token('one')), await status(idp.token('one'), '/public')], [503, 200])
     t.match(app.logs.join(), cause)
     t.notOk(idp.requests.includes('/elsewhere'))
   }
@@ -197,7 +197,7 @@ t.test('a token never chooses where keys come from', async t => {
   const { status } = await tokenApp(t, { jwks: true, issuer: idp.issuer, audience: 'api' })
   t.equal(await status(idp.token('two', {}, { jku: other.jwks, x5u: other.jwks, jwk: jwk('two') })), 401)
   t.equal(await status(other.token('two')), 401)
-  t.same(other.requests, [])
+  t.strictSame(other.requests, [])
 })
 
 t.test('discovery must name the same issuer, and a safe address', async t => {
@@ -284,11 +284,20 @@ t.test("the app's own fetch gets the keys, and the limits on time, size and redi
   }
   idp.answer = reply => (reply.request.headers['x-key'] === 'secret' ? undefined : down(reply))
   const withHeader = (url, init) => fetch(url, { ...init, headers: { ...init.headers, 'x-key': 'secret' } })
-  t.same([await statusWith(withHeader), await statusWith(withHeader, true)], ['200 ', '200 '])
+  t.strictSame([await statusWith(withHeader), await statusWith(withHeader, true)], ['200 ', '200 '])
   t.match(await statusWith(() => new Promise(() => {})), /^503.*within 300 ms/)
   t.match(await statusWith(() => JSON.parse('{')), /^503/)
   t.match(await statusWith(async () => new Response(' '.repeat(600_000))), /^503.*more than/)
   idp.answer = reply => (reply.request.query.moved ? undefined : reply.redirect('/keys?moved=1'))
   t.match(await statusWith(url => fetch(url)), /^503.*with a redirect/)
   await refusesToBoot(t, bearerToken, { secret, fetch }, /needs the option jwks/)
+})
+
+t.test("an HTTPS issuer's discovery may not point at this machine over HTTP", async t => {
+  const [issuer, asked] = ['https://id.example', []]
+  // This stand-in answers both URLs, so nothing is sent.
+  const fetch = async url => (asked.push(url), Response.json({ issuer, jwks_uri: 'http://127.0.0.1/keys', keys: [] }))
+  const token = tokenSigner({ secret })({})
+  await t.rejects(tokenVerifier({ jwks: true, issuer, audience: 'api', fetch })(token), { code: 'AUTH_UNAVAILABLE' })
+  t.strictSame(asked, [`${issuer}/.well-known/openid-configuration`])
 })

@@ -13,7 +13,7 @@ t.test("Fastify's own options of register are taken, and a prefix gets a warning
     logSerializers: {},
   })
   await app.register(bearerToken, { secret, prefix: '/' })
-  t.same(app.logs, [])
+  t.strictSame(app.logs, [])
   const warnings = t.capture(process, 'emitWarning')
   await createApp(t, { logger: false }).register(basicAuth, { authenticate: () => true, prefix: '/api' })
   t.match(warnings(), [{ args: [/prefix does not limit basicAuth/] }], 'with the logger off, as a process warning')

@@ -32,7 +32,7 @@ t.test("rawAuth runs its scope's mechanisms, and no other scope's", async t => {
   const withToken = raw({}, `/?token=${await sign({ sub: 'member' })}`)
   t.equal(guard(isWebToken).require(await inChild(withToken)).token.sub, 'member')
   t.equal((await inRoot(withToken)).auth, null)
-  t.same(loggedIn.require(await inChild(raw({ authorization: basic('a', 'app.example') }))), { username: 'a' })
+  t.strictSame(loggedIn.require(await inChild(raw({ authorization: basic('a', 'app.example') }))), { username: 'a' })
   await t.rejects(loggedIn.run(await inRoot(raw()), t.fail), { statusCode: 401, reason: 'missing' })
 })
 
@@ -46,7 +46,7 @@ t.test('rawAuth only reads: it extends and ends nothing, and refuses every write
   const { cookie } = handshake.headers
   now.advance(2 * MINUTE)
   const request = await rawAuth(app)(handshake)
-  t.same([request.session.data, await request.session.reload()], [{ username: 'member' }, true])
+  t.strictSame([request.session.data, await request.session.reload()], [{ username: 'member' }, true])
   for (const write of [
     s => s.save(),
     s => s.destroy(),
@@ -57,7 +57,7 @@ t.test('rawAuth only reads: it extends and ends nothing, and refuses every write
     await t.rejects(write(request.session), /can only read/)
   isBanned = true
   t.equal(loggedIn.allows(await rawAuth(app)(handshake)), false)
-  t.same([store.writes(), handshake.headers.cookie], [1, cookie])
+  t.strictSame([store.writes(), handshake.headers.cookie], [1, cookie])
 })
 
 t.test('rawAuth makes the cross-site check on a GET too', async t => {
@@ -72,7 +72,7 @@ t.test('rawAuth makes the cross-site check on a GET too', async t => {
   for (const origin of ['https://front.example', 'https://app.example'])
     t.ok(loggedIn.allows(await ask({ origin })), origin)
   const withToken = await ask({ origin: 'https://evil.example', authorization: `Bearer ${await sign({})}` })
-  t.same([isWebToken(withToken.auth), withToken.session.data], [true, {}])
+  t.strictSame([isWebToken(withToken.auth), withToken.session.data], [true, {}])
 })
 
 t.test('rawAuth adds no route, and its misuse names the fix', async t => {
@@ -80,7 +80,7 @@ t.test('rawAuth adds no route, and its misuse names the fix', async t => {
   await app.register(denyByDefault).register(session, { identify: false })
   const authenticate = rawAuth(app)
   await app.ready()
-  t.same([app.routeAccess(), app.printRoutes()], [[], '(empty tree)'])
+  t.strictSame([app.routeAccess(), app.printRoutes()], [[], '(empty tree)'])
   await t.rejects(authenticate(await authenticate(raw())), /Node's request/)
   t.throws(() => rawAuth({}), /Fastify instance/)
   const bare = createApp(t)

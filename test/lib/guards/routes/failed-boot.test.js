@@ -49,7 +49,7 @@ for (const [cause, setUp] of Object.entries(FAILURES)) {
       answers.push(await lambda({ httpMethod: 'GET', path: '/payroll', headers: {} }, {}))
       await tick()
     }
-    t.same(
+    t.strictSame(
       answers.map(({ statusCode }) => statusCode),
       [500, 500, 500],
     )
@@ -67,4 +67,11 @@ t.test('an app that is booted only through a child scope still serves', async t 
   let child
   await Fastify().register(async scope => void (child = scope.get('/', handler)))
   for (let call = 0; call < 2; call++) t.equal((await tick().then(() => child.inject('/'))).body, 'private')
+})
+
+t.test('an app whose boot fails ahead of every plugin of ours serves no stranger', async t => {
+  const app = Fastify().register(() => Promise.reject(new Error('no database')))
+  app.register(denyByDefault, { fallback: loggedIn }).get('/payroll', () => 'private')
+  await t.rejects(app.inject('/payroll'), /no database/)
+  await t.rejects(app.inject('/payroll'), { code: 'AUTH_INVALID_USE' })
 })

@@ -107,7 +107,7 @@ t.test(
       )
     })
     const { paths } = await validDocument(t, app)
-    t.has(paths['/'].post, {
+    t.hasStrict(paths['/'].post, {
       security: [{ bearerToken: [] }],
       requestBody: { required: true },
       responses: { 200: {}, 401: {} },
@@ -124,7 +124,7 @@ t.test('a mechanism that was not awaited never makes a guarded route look open',
     await app.register(async scope => void declare(scope.register(bearerToken, { secret })))
     return (await validDocument(t, app)).paths['/'].get.security
   }
-  t.same(await documented(scope => loggedIn.protect(scope).get('/', handler)), [{ bearerToken: [] }])
+  t.strictSame(await documented(scope => loggedIn.protect(scope).get('/', handler)), [{ bearerToken: [] }])
   await t.rejects(
     documented(scope => scope.get('/', { preHandler: [loggedIn] }, handler)),
     /Await the mechanism/,
@@ -145,7 +145,7 @@ t.test(
       const app = createApp(t)
       await app.register(swagger, { openapi: { openapi: '3.1.0', security }, transform: openapiSecurity() })
       await app.register(bearerToken, { secret })
-      t.same((await validDocument(t, app.get('/', handler))).paths['/'].get.security, expected)
+      t.strictSame((await validDocument(t, app.get('/', handler))).paths['/'].get.security, expected)
     }
   },
 )
@@ -161,7 +161,7 @@ t.test(
     loggedIn.protect(app).get('/scoped', { schema: { operationId: 'scoped' } }, handler)
     const { paths } = await validDocument(t, app)
     const { responses } = paths['/'].get
-    for (const status of [401, 403]) t.has(responses[status].content, responses.default.content)
-    for (const path of ['/', '/scoped']) t.same(paths[path].head.security, [{ bearerToken: [] }])
+    for (const status of [401, 403]) t.hasStrict(responses[status].content, responses.default.content)
+    for (const path of ['/', '/scoped']) t.strictSame(paths[path].head.security, [{ bearerToken: [] }])
   },
 )

@@ -64,7 +64,7 @@ t.test("a guard that is its route's last hook is asked once", async t => {
   let asked = 0
   await app.register(customAuth, { authenticate: () => ({}) })
   app.get('/', { preHandler: guard(() => ++asked > 0) }, handler)
-  for (const count of [1, 2]) t.same([(await app.inject('/')).body, asked], ['in', count])
+  for (const count of [1, 2]) t.strictSame([(await app.inject('/')).body, asked], ['in', count])
 })
 
 /** A public route that calls a 404 handler, which `setUp` adds in a scope that is registered after it. */
@@ -82,11 +82,11 @@ t.test('a protected not-found handler is guarded when a public route calls it', 
   )
   if (status !== 418) return t.pass('', { skip: "this release of Fastify runs none of that handler's hooks" })
   for (const g of [loggedIn, admin])
-    t.same(await callingNotFound(t, scope => g.protect(scope).setNotFoundHandler(handler)), [401, 'in'])
+    t.strictSame(await callingNotFound(t, scope => g.protect(scope).setNotFoundHandler(handler)), [401, 'in'])
 })
 
 t.test('a not-found handler from handle() is guarded on every release of Fastify', async t => {
-  t.same(await callingNotFound(t, scope => scope.setNotFoundHandler(admin.handle(handler))), [401, 'in'])
+  t.strictSame(await callingNotFound(t, scope => scope.setNotFoundHandler(admin.handle(handler))), [401, 'in'])
 })
 
 t.test("an app's hook is never taken for a guard by its name, and a logout during a predicate counts", async t => {

@@ -65,11 +65,11 @@ t.test('a trusted front end on another origin logs in and keeps its session', as
   const headers = { origin, 'sec-fetch-site': 'cross-site' }
   const cookie = cookieOf(await app.inject({ method: 'POST', url: '/login', headers }))
   const allowed = { 'access-control-allow-origin': origin, 'access-control-allow-credentials': 'true' }
-  t.has(await app.inject({ method: 'POST', url: '/me', headers: { ...headers, cookie } }), {
+  t.hasStrict(await app.inject({ method: 'POST', url: '/me', headers: { ...headers, cookie } }), {
     body: 'member',
     headers: allowed,
   })
-  t.has(await app.inject({ method: 'POST', url: '/me', headers }), { statusCode: 401, headers: allowed })
+  t.hasStrict(await app.inject({ method: 'POST', url: '/me', headers }), { statusCode: 401, headers: allowed })
 })
 
 t.test('a preflight that waits for CORS gets no answer from another hook, nor from a guarded catch-all', async t => {
@@ -88,5 +88,15 @@ t.test('an approved preflight stays approved when an earlier onSend hook replace
   await app.register(session, { identify: false })
   app.addHook('onRequest', loggedIn)
   await app.register(cors, { origin })
-  t.has(await preflight(app, '/notes'), { statusCode: 204, headers: { 'access-control-allow-origin': origin } })
+  t.hasStrict(await preflight(app, '/notes'), { statusCode: 204, headers: { 'access-control-allow-origin': origin } })
+})
+
+t.test('a preflight that CORS has approved still gets no content from another hook', async t => {
+  const app = createApp(t)
+  await app.register(session, { identify: false })
+  app.addHook('onRequest', loggedIn)
+  await app.register(cors, { origin: true, preflightContinue: true })
+  app.addHook('onRequest', async (_request, reply) => reply.send('private'))
+  const headers = { origin: 'https://app.example', 'access-control-request-method': 'PUT' }
+  t.equal((await app.inject({ method: 'OPTIONS', url: '/x', headers })).statusCode, 401)
 })

@@ -32,7 +32,7 @@ onEveryStore(t, async (t, store) => {
   const busy = cookieOf(await run(first, ({ auth, session }) => ((auth.seen = true), session.regenerate())))
   t.equal(await outcome({ cookie: busy }), 'AUTH_LOGIN_TOO_OLD', 'activity is no login')
   const confirmed = await run(busy, confirm)
-  t.same(
+  t.strictSame(
     [await outcome({ cookie: cookieOf(confirmed) }), maxAge(confirmed)],
     ['in', '2592000'],
     'confirm() keeps "remember me"',
@@ -56,7 +56,7 @@ t.test('confirm() needs a user, survives a double click, and cannot undo a logou
     const second = await hold(cookie, confirm)
     await run(cookie, first)
     const response = await second()
-    t.same([response.statusCode, maxAge(response)], expected)
+    t.strictSame([response.statusCode, maxAge(response)], expected)
   }
 })
 
@@ -88,7 +88,7 @@ t.test("a token counts by auth_time alone, Basic by this request, and neither bo
   t.notMatch(challenges(await ask({ cookie: stale })).join(), 'insufficient')
 
   const location = async (cookie, method) => (await ask({ cookie, accept: 'text/html' }, method)).headers.location
-  t.same(
+  t.strictSame(
     [await location(stale), await location(stale, 'POST'), await location('')],
     ['/login?next=%2Frecent&confirm=1', '/login?confirm=1', '/login?next=%2Frecent'],
   )
@@ -122,6 +122,6 @@ t.test("another user's password cannot confirm a session", async t => {
   now.advance(11 * MINUTE)
   for (const authorization of [basic('other', 'right'), `Bearer ${await sign({ sub: 'other' })}`]) {
     const response = await run(cookie, confirm, { headers: { authorization } })
-    t.same([response.statusCode, await outcome({ cookie })], [403, 'AUTH_LOGIN_TOO_OLD'])
+    t.strictSame([response.statusCode, await outcome({ cookie })], [403, 'AUTH_LOGIN_TOO_OLD'])
   }
 })

@@ -36,13 +36,16 @@ t.test("require gives the auth object, or throws the hook's refusal", async t =>
     await pages.register(loginRedirect, { to: '/login' })
     pages.get('/page', request => loggedIn.require(request))
   })
-  for (const url of ['/handler', '/hook']) t.same(await statuses(url), [401, 401, 403, 200, 503])
-  t.has(await ask('/handler', 'admin'), { body: JSON.stringify(PEOPLE.admin), headers: { 'cache-control': 'private' } })
+  for (const url of ['/handler', '/hook']) t.strictSame(await statuses(url), [401, 401, 403, 200, 503])
+  t.hasStrict(await ask('/handler', 'admin'), {
+    body: JSON.stringify(PEOPLE.admin),
+    headers: { 'cache-control': 'private' },
+  })
   t.equal((await ask('/caught')).statusCode, 200, 'a refusal that the app catches leaves the reply alone')
   t.match(challenges(await ask('/scoped', '', { headers: { authorization: `Bearer ${await sign({})}` } })), [
     /insufficient_scope/,
   ])
-  t.has(await ask('/page', '', { headers: { accept: 'text/html' } }), {
+  t.hasStrict(await ask('/page', '', { headers: { accept: 'text/html' } }), {
     statusCode: 303,
     body: '',
     headers: { location: '/login?next=%2Fpage' },
@@ -73,7 +76,7 @@ t.test('require takes an async guard only once it has passed, for this very auth
   })
   const [boss, member] = [await start(PEOPLE.admin), await start(PEOPLE.member)]
   const ask = async (url, cookie) => (await app.inject({ url, headers: { cookie } })).json()
-  t.same([await ask('/passed', boss), await ask('/either', member)], [PEOPLE.admin, PEOPLE.member])
+  t.strictSame([await ask('/passed', boss), await ask('/either', member)], [PEOPLE.admin, PEOPLE.member])
   for (const url of ['/bare', '/failing', '/replaced', '/switched'])
     t.match(await ask(url, await start(PEOPLE.admin)), { code: 'AUTH_INVALID_USE', message: /async/ })
 })
@@ -110,7 +113,7 @@ t.test("require serves tRPC's context", async t => {
   })
   const router = trpc.router({ me: member.query(({ ctx }) => ctx.user.username) })
   await app.register(fastifyTRPCPlugin, { trpcOptions: { router, createContext: ({ req }) => ({ request: req }) } })
-  t.same([(await ask('/me', 'member')).json().result.data, (await ask('/me')).statusCode], ['member', 401])
+  t.strictSame([(await ask('/me', 'member')).json().result.data, (await ask('/me')).statusCode], ['member', 401])
 })
 
 t.test("require does not carry an async answer over to a later mechanism's user", async t => {

@@ -10,11 +10,11 @@ t.test('run waits for an async guard, and calls its work only if that passes', a
   const seen = []
   const work = request => owner.run(request, async auth => (seen.push(auth.username), 'result'))
   const ask = (cookie, headers) => run(cookie, work, { headers })
-  t.has(await ask(cookie, { owner: 'member' }), { body: 'result', headers: { 'cache-control': 'private' } })
-  t.same([(await ask(cookie, { owner: 'other' })).statusCode, (await ask()).statusCode], [403, 401])
+  t.hasStrict(await ask(cookie, { owner: 'member' }), { body: 'result', headers: { 'cache-control': 'private' } })
+  t.strictSame([(await ask(cookie, { owner: 'other' })).statusCode, (await ask()).statusCode], [403, 401])
   t.equal((await ask('', { accept: 'text/html' })).statusCode, 303, 'an uncaught refusal is answered as a hook would')
   store.before.load = () => Promise.reject(new Error('down'))
-  t.same([(await ask(cookie, { owner: 'member' })).statusCode, seen], [503, ['member']])
+  t.strictSame([(await ask(cookie, { owner: 'member' })).statusCode, seen], [503, ['member']])
 })
 
 t.test('allows answers at once, logs no refusal, is false in an outage, and makes the response private', async t => {
@@ -23,8 +23,8 @@ t.test('allows answers at once, logs no refusal, is false in an outage, and make
   const { start, run, store } = await sessionApp(t, { fastify: { logger } })
   const cookie = await start({ username: 'member' })
   const ask = cookie => run(cookie, request => [loggedIn.allows(request), admin.allows(request)])
-  t.has(await ask(cookie), { body: '[true,false]', statusCode: 200, headers: { 'cache-control': 'private' } })
-  t.has(await ask(), { body: '[false,false]', headers: { 'cache-control': 'private' } })
+  t.hasStrict(await ask(cookie), { body: '[true,false]', statusCode: 200, headers: { 'cache-control': 'private' } })
+  t.hasStrict(await ask(), { body: '[false,false]', headers: { 'cache-control': 'private' } })
   t.notMatch(logs.join(), 'refused')
   t.match((await run(cookie, request => owner.allows(request))).json(), {
     code: 'AUTH_INVALID_USE',

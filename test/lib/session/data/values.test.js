@@ -162,5 +162,5 @@ t.test('maxSize stops the encoding, and a session that is already larger still o
   const response = await run(undefined, ({ auth }) => void (auth.list = Array(1000).fill(item)))
   t.match(response.json().message, /more than 2000 bytes, over the limit of 1000/)
   t.ok(reads < 100, `${reads} reads`)
-  t.same([(await run(cookie)).statusCode, (await read(cookie)).text.length], [200, 5000])
+  t.strictSame([(await run(cookie)).statusCode, (await read(cookie)).text.length], [200, 5000])
 })

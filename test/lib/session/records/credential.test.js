@@ -10,7 +10,7 @@ t.test('no random bytes are handed out twice', async t => {
       .split('.')
       .flatMap(part => Buffer.from(part, 'base64url').toString('hex').match(/.{16}/g)),
   )
-  t.same([pieces.length, new Set(pieces).size], [1800, 1800])
+  t.strictSame([pieces.length, new Set(pieces).size], [1800, 1800])
 })
 
 const unknown = letter => `sid=${letter.repeat(22)}.${'b'.repeat(43)}`
@@ -60,9 +60,9 @@ t.test('a malformed or huge cookie is no session, with no store call', async t =
     'x'.repeat(100_000),
   ]) {
     const response = await run(`sid=${value}`, request => request.auth)
-    t.same([response.body, setCookies(response)], ['{}', []])
+    t.strictSame([response.body, setCookies(response)], ['{}', []])
   }
-  t.same(store.calls, [])
+  t.strictSame(store.calls, [])
 })
 
 t.test('up to four cookies of one name are tried', async t => {

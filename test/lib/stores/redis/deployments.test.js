@@ -22,9 +22,9 @@ async function servesMany(t, store) {
     cookieOf(await run(visitors[n], ({ session }) => session.login({ username: t.name + n }))),
   )
   now.advance(2 * MINUTE)
-  t.same(await times(40, async n => (await run(cookies[n], increment)).body), Array(40).fill('1'))
-  t.same(await times(40, n => app.sessions.revokeAll(t.name + n)), Array(40).fill(1))
-  t.same(await times(40, n => read(cookies[n])), Array(40).fill({}))
+  t.strictSame(await times(40, async n => (await run(cookies[n], increment)).body), Array(40).fill('1'))
+  t.strictSame(await times(40, n => app.sessions.revokeAll(t.name + n)), Array(40).fill(1))
+  t.strictSame(await times(40, n => read(cookies[n])), Array(40).fill({}))
 }
 
 t.test('a cluster behind one endpoint needs no option', needs({ redisServer }), async t => {
@@ -38,7 +38,7 @@ t.test('a cluster behind one endpoint needs no option', needs({ redisServer }), 
         (await sessionApp(t, { store: redisStore({ client }) })).start.bind(null, { username: 'a' }),
       )
       const { read } = await sessionApp(t, { store: redisStore({ client }) })
-      t.same(
+      t.strictSame(
         await Promise.all(cookies.map(cookie => read(cookie))),
         Array(20).fill({ username: 'a' }),
         'even if reads come first',
@@ -76,7 +76,7 @@ t.test('on one server', needs({ redisServer }), async t => {
     const key = `auth:session:{${cookies[3].slice(4, 26)}}`
     await client.multi().del(key).lpush(key, 'of another type').exec()
     const statuses = (await Promise.all(held.map(finish => finish()))).map(response => response.statusCode)
-    t.same(statuses, Array(10).fill(200).with(3, 503))
+    t.strictSame(statuses, Array(10).fill(200).with(3, 503))
     await client.config('SET', 'maxmemory', '1')
     t.equal(
       (await run(undefined, ({ session }) => session.login({ username: 'a' }))).statusCode,
@@ -198,7 +198,7 @@ t.test(
       const cookie = cookieOf(
         await run('', ({ session }) => session.login({ username: 'a' }), { headers: { host: 'a' } }),
       )
-      t.same(
+      t.strictSame(
         await times(2, async n => (await app.inject({ url: '/me', headers: { cookie, host: 'ab'[n] } })).statusCode),
         [200, 401],
       )

@@ -39,10 +39,10 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
       run(cookies[1], ({ session }) => session.destroy()),
     ])
     for (let round = 0; round < 3; round++)
-      t.same(statuses(await times(10, n => run(cookies[n + 2], write))), Array(10).fill(200))
+      t.strictSame(statuses(await times(10, n => run(cookies[n + 2], write))), Array(10).fill(200))
     await rollBack()
-    t.same(statuses((await stuck).flat()), Array(21).fill(200))
-    t.same([Object.keys(await read(cookies[0])), await read(cookies[1])], [['username', 'count'], {}])
+    t.strictSame(statuses((await stuck).flat()), Array(21).fill(200))
+    t.strictSame([Object.keys(await read(cookies[0])), await read(cookies[1])], [['username', 'count'], {}])
   })
 
   t.test("one session's timeouts neither trip the breaker for the others nor stop a revokeAll", async t => {
@@ -50,8 +50,8 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     const cookies = await times(11, () => start({ username: 'member' }))
     const rollBack = await holding(`DELETE FROM tripped WHERE id = '${cookies[0].slice(4, 26)}'`)
     const held = await times(120, () => hold(cookies[0], write))
-    t.same(statuses(await Promise.all(held.map(finish => finish()))), Array(120).fill(503))
-    t.same(statuses(await times(10, n => run(cookies[n + 1], write))), Array(10).fill(200))
+    t.strictSame(statuses(await Promise.all(held.map(finish => finish()))), Array(120).fill(503))
+    t.strictSame(statuses(await times(10, n => run(cookies[n + 1], write))), Array(10).fill(200))
     await t.rejects(app.sessions.revokeAll('member'), { code: 'AUTH_UNAVAILABLE' })
     t.equal((await app.sessions.list('member')).length, 1)
     await rollBack()
@@ -66,9 +66,9 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
       const all = cookies.map((cookie, n) =>
         run(cookie, login(n < 3 ? 'held' : n === 3 ? 'unknown' : 'known')).then(r => r),
       )
-      t.same(statuses(await Promise.all(all.slice(3))), [503, ...Array(8).fill(200)])
+      t.strictSame(statuses(await Promise.all(all.slice(3))), [503, ...Array(8).fill(200)])
       await rollBack()
-      t.same(statuses(await Promise.all(all.slice(0, 3))), [200, 200, 200])
+      t.strictSame(statuses(await Promise.all(all.slice(0, 3))), [200, 200, 200])
     }
     t.equal((await admin.query('SHOW lock_timeout')).rows[0].lock_timeout, '0')
   })
@@ -85,11 +85,11 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     const all = Array.from({ length: 100 }, (_, n) =>
       run(undefined, login(n % 10 === 3 ? 'free' : 'held')).then(r => r),
     )
-    t.same(statuses(await Promise.all(all.filter((_, n) => n % 10 === 3))), Array(10).fill(200))
+    t.strictSame(statuses(await Promise.all(all.filter((_, n) => n % 10 === 3))), Array(10).fill(200))
     const count = queries().length
     t.ok(count < 30, `${count} statements`)
     await rollBack()
-    t.same(statuses(await Promise.all(all)), Array(100).fill(200))
+    t.strictSame(statuses(await Promise.all(all)), Array(100).fill(200))
   })
 
   t.test('a write that a trigger refuses fails alone, whatever code it raises', async t => {
@@ -98,7 +98,10 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
         AS 'BEGIN RAISE USING ERRCODE = NEW.user_id; END';
       CREATE TRIGGER refuse BEFORE INSERT ON raised FOR EACH ROW WHEN (NEW.user_id <> 'member') EXECUTE FUNCTION refuse()`)
     for (const code of ['P0001', '28000', '53400', '25006'])
-      t.same(statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))), [503, 200, 200, 200])
+      t.strictSame(
+        statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))),
+        [503, 200, 200, 200],
+      )
   })
 
   t.test("a write that a check refuses with a code of the app's own fails alone", async t => {
@@ -107,7 +110,10 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
         AS 'BEGIN IF name <> ''member'' THEN RAISE USING ERRCODE = name; END IF; RETURN true; END';
       ALTER TABLE checked ADD CHECK (vet(user_id))`)
     for (const code of ['U0001', 'P0001', '28000'])
-      t.same(statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))), [503, 200, 200, 200])
+      t.strictSame(
+        statuses(await times(4, n => run(undefined, login(n === 0 ? code : 'member')))),
+        [503, 200, 200, 200],
+      )
   })
 
   t.test('a trigger that is slow for one write holds up no other', async t => {
@@ -131,7 +137,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
       n => run(members[n], ({ session }) => session.destroy()),
     ]) {
       const [slow, ...others] = Array.from({ length: 8 }, (_, n) => send(n).then(r => r))
-      t.same(statuses(await Promise.all(others)), Array(7).fill(200))
+      t.strictSame(statuses(await Promise.all(others)), Array(7).fill(200))
       await until(wake)
       t.equal((await slow).statusCode, 503)
     }
@@ -152,7 +158,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     const cookie = cookieOf(await app.inject('/login'))
     await admin.query("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'lost'")
     await until(() => app.pg.pool.totalCount === 0)
-    t.same([(await app.inject({ url: '/me', headers: { cookie } })).body, app.logs], ['in', []])
+    t.strictSame([(await app.inject({ url: '/me', headers: { cookie } })).body, app.logs], ['in', []])
   })
 
   t.test('a pg.Client gets a warning at boot', async t => {
@@ -189,6 +195,6 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     // No store listens on this pool, and the server may stop before the pool's connections have closed.
     app.pg.pool.on('error', () => {})
     await runBlock('docs/stores.md', 'new Pool(', { app, process: { env: { DATABASE_URL: url } } })
-    t.same(await burst(app), Array(10).fill(200))
+    t.strictSame(await burst(app), Array(10).fill(200))
   })
 })

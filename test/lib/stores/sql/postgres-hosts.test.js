@@ -33,7 +33,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
         ['hosted.existing', 1],
       ]) {
         const { start, read } = await sessionApp(t, { store: postgresStore({ pool: asApp, table }) })
-        t.same(await read(await start({ username: 'member' })), { username: 'member' })
+        t.strictSame(await read(await start({ username: 'member' })), { username: 'member' })
         t.equal((await anon.query(`UPDATE ${table} SET version = version`)).rowCount, rowCount)
       }
       await t.rejects(anon.query("INSERT INTO hosted.made VALUES ('id', 1, 'admin', 1, '{}')"), /row-level security/)
@@ -51,7 +51,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     }
     await asApp.query(`CREATE POLICY app_only ON ${table} TO anon USING (true) WITH CHECK (true)`)
     const { read } = await sessionApp(t, { store: postgresStore({ pool: anon, table }) })
-    t.same(await read(cookie), { username: 'one' })
+    t.strictSame(await read(cookie), { username: 'one' })
   })
 
   t.test('a logout or a login that a trigger or a policy skips is a 503, and not confirmed', async t => {
@@ -66,7 +66,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
       const { app, start, run } = await sessionApp(t, { store: postgresStore({ pool: asApp, table }) })
       const cookie = await start({ username: 'member' })
       await admin.query(sql.replaceAll('TABLE_NAME', table))
-      t.same([(await run(cookie, logout)).statusCode, (await run('', login)).statusCode], [503, 503], name)
+      t.strictSame([(await run(cookie, logout)).statusCode, (await run('', login)).statusCode], [503, 503], name)
       t.match(app.logs[0], /skipped the DELETE/)
       await t.rejects(app.sessions.revokeAll('member'), { code: 'AUTH_UNAVAILABLE' })
     }
@@ -77,7 +77,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
       CREATE FUNCTION divert() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO child VALUES (NEW.*); RETURN NULL; END';
       CREATE TRIGGER divert BEFORE INSERT ON parent FOR EACH ROW EXECUTE FUNCTION divert()`)
     const { run, read } = await sessionApp(t, { store: postgresStore({ pool: admin, table: 'parent' }) })
-    t.same(await read(cookieOf(await run('', login))), { username: 'member' })
+    t.strictSame(await read(cookieOf(await run('', login))), { username: 'member' })
   })
 
   t.test("a write that waits for a lock closes none of a pool's connections, and few of a wrapped pool's", async t => {
@@ -94,7 +94,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
     })
     await setTimeout(2000)
     await holder.query('ROLLBACK').then(() => holder.release())
-    t.same([await Promise.all(logins), closed[0]], [[200, 200], 0])
+    t.strictSame([await Promise.all(logins), closed[0]], [[200, 200], 0])
     t.ok(closed[1] <= 8, `${closed[1]} closed`)
   })
 
@@ -148,7 +148,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
         [b, 'a'],
         [b, 'b'],
       ].map(([cookie, host]) => app.inject({ url: '/me', headers: { cookie, host } }))
-      t.same(
+      t.strictSame(
         (await Promise.all(asked)).map(each => each.statusCode),
         [200, 401, 401, 200],
       )

@@ -62,7 +62,7 @@ t.test('PostgreSQL', needs({ initdb }), async t => {
         pool.query(...args).then(result => (result.command === 'DELETE' && deleted.push(result.rowCount), result)),
     }
     await postgresStore({ pool: counting }).clear(2500)
-    t.same(deleted, [1000, 1000, 500])
+    t.strictSame(deleted, [1000, 1000, 500])
   })
 
   t.test('a long user id is no obstacle', async t => {

@@ -86,7 +86,7 @@ t.test('a damaged row is no session, and a sweep goes on past one batch', async 
   )
   now.advance(30 * MINUTE)
   await app.sessions.clearExpired()
-  t.same(client.prepare('SELECT id FROM auth_sessions').all(), [])
+  t.strictSame(client.prepare('SELECT id FROM auth_sessions').all(), [])
   t.throws(() => sqliteStore(client), /such as { database, table }/)
   t.throws(() => sqliteStore({ database: 'sessions.db' }), /"database" must be an open SQLite database/)
 })
