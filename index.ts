@@ -1,5 +1,5 @@
 export { anyOf, dispatch, guard } from './lib/guards/guard.js'
-export { openapiSecurity } from './lib/guards/routes/openapi.js'
+export { openapiSecurity } from './lib/guards/openapi.js'
 export { safeReturnPath } from './lib/http/navigation.js'
 export { hashPassword, verifyPassword } from './lib/password/hash.js'
 export { expressStore } from './lib/stores/express.js'

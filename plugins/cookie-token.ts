@@ -47,8 +47,4 @@ export const cookieToken: FastifyPluginAsync<CookieTokenOptions> = definePlugin(
   decorate(app, cookie)
   explainFormerJwtCalls(app)
   addMechanism(app, cookie, crossSiteCheck(options))
-  app.addHook('onSend', (_request, reply, payload, done) => {
-    cookie.finish(reply, payload)
-    done()
-  })
 })

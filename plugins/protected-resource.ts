@@ -1,8 +1,9 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import { perApp, rootOf } from '../lib/auth/per-app.js'
 import { errors } from '../lib/reporting/errors.js'
-import { kAlwaysPublic } from '../lib/guards/routes/default-policy.js'
-import { rulesOf, type SeenRoute, watchRoutes } from '../lib/guards/routes/seen-routes.js'
+import { kAlwaysPublic } from '../lib/guards/records/default-policy.js'
+import { listRoutes } from '../lib/guards/hooks/attach.js'
+import type { RouteRecord } from '../lib/guards/records/route.js'
 import { Options } from '../lib/options/options.js'
 import { keyServerUrl } from '../lib/token/jwks.js'
 import { pointToMetadata, type Resource } from '../lib/token/resource.js'
@@ -35,8 +36,8 @@ function addResource(app: FastifyInstance, resource: Resource): void {
 function serveMetadata(app: FastifyInstance, path: string, metadata: object): void {
   // The router matches decoded paths, and takes a single colon for the start of a parameter.
   const url = decodeURI(path).replaceAll(':', '::')
-  let route: SeenRoute | undefined
-  watchRoutes(app, seen => (route ??= seen))
+  let route: RouteRecord | undefined
+  listRoutes(app, seen => (route ??= seen))
   app.route({
     method: ['GET', 'OPTIONS'],
     url,
@@ -48,7 +49,7 @@ function serveMetadata(app: FastifyInstance, path: string, metadata: object): vo
         : reply.headers(FOR_ANY_ORIGIN).send(metadata),
   })
   app.addHook('onReady', done => {
-    const [rule] = route ? rulesOf(route) : []
+    const [rule] = route?.rulesFor() ?? []
     const fix = 'Register protectedResource in the root scope, and put the guard on a child scope or on routes'
     done(
       rule &&

@@ -1,4 +1,4 @@
-import type { FastifyPluginAsync } from 'fastify'
+import type { FastifyPluginAsync, FastifyRequest } from 'fastify'
 import { errors } from '../lib/reporting/errors.js'
 import { explainFormerSessionCalls } from '../lib/migration/former-decorators.js'
 import { withFormerInterface } from '../lib/migration/former-session.js'
@@ -26,19 +26,24 @@ export const session: FastifyPluginAsync<SessionOptions> = definePlugin('session
   await settings.store.backend.prepare?.(settings.warnOnce)
 
   app.decorateRequest(kSlot, null)
-  app.decorateRequest('session', {
-    // It is undefined ahead of the session's hook, which the type leaves out.
-    getter() {
-      return controlsOf(settings, this, withFormerInterface) as Session
-    },
-    setter() {
-      throw new errors.InvalidUse('request.session cannot be assigned. To log out, await request.session.destroy()')
-    },
-  })
+  // It is undefined ahead of the session's hook, which the type leaves out.
+  function getter(this: FastifyRequest): Session {
+    return controlsOf(settings, this, withFormerInterface) as Session
+  }
+  function setter(): never {
+    throw new errors.InvalidUse('request.session cannot be assigned. To log out, await request.session.destroy()')
+  }
+  function decorateLate(request: object): void {
+    if (!('session' in request)) Object.defineProperty(request, 'session', { get: getter, set: setter })
+  }
+  app.decorateRequest('session', { getter, setter })
   explainFormerSessionCalls(app)
   app.decorate('sessions', userSessions(settings, app.log))
-  addMechanism(app, sessionMechanism(settings), sessionCrossSiteCheck(settings))
-  app.addHook('onSend', saveOnSend)
+  addMechanism(
+    app,
+    { ...sessionMechanism(settings), onSend: saveOnSend, decorateLate },
+    sessionCrossSiteCheck(settings),
+  )
   app.addHook('onClose', startSweeping(app.sessions, app.log))
   // This catches a misspelt value. If `onRoute` misses the route, the value counts as the default.
   app.addHook('onRoute', ({ url, config }) => {

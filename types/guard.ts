@@ -181,7 +181,10 @@ export type AuthRequest<
 export interface DenyByDefaultOptions {
   /** The guard for each route that has none and is not marked public. Without it, such a route stops the boot. */
   fallback?: { require(request: never): unknown } | undefined
-  /** Other plugins' public routes, as they are declared. `'/docs/*'` stands for `/docs` and every route below it. */
+  /**
+   * Other plugins' public routes, as they are declared. `'/docs/*'` stands for `/docs` and every route below it. An
+   * entry may name a method, as in `'GET /*'`, which covers HEAD too.
+   */
   public?: readonly string[] | undefined
 }
 
@@ -212,7 +215,21 @@ declare module 'fastify' {
   // Inherited, so that an app that already declares `public` there, required or not, still compiles.
   // eslint-disable-next-line @typescript-eslint/no-empty-object-type
   interface FastifyContextConfig extends GuardRouteConfig {}
-  interface FastifyInstance {
+  interface FastifyInstance<RawServer, RawRequest, RawReply, Logger, TypeProvider> {
+    /** Tells `denyByDefault` that a not-found handler is for anyone. Fastify reads `config` there, but its types omit it. */
+    setNotFoundHandler(
+      options: { config: { public: true } },
+      handler: RouteHandlerMethod<
+        RawServer,
+        RawRequest,
+        RawReply,
+        RouteGenericInterface,
+        unknown,
+        FastifySchema,
+        TypeProvider,
+        Logger
+      >,
+    ): this
     /** Lists who may reach each route, sorted by URL and method, in a scope that has `denyByDefault`. */
     routeAccess(): RouteAccess[]
   }

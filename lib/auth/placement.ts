@@ -11,6 +11,13 @@ export interface SecurityScheme {
   readonly isToken?: boolean
 }
 
+export type OnSendHook = (
+  request: FastifyRequest,
+  reply: FastifyReply,
+  payload: unknown,
+  done: (error: Error | null, payload?: unknown) => void,
+) => void
+
 /** One registration of a mechanism. */
 export interface Placement {
   readonly scope: object
@@ -20,17 +27,16 @@ export interface Placement {
   readonly depth: number
   /** Its `onRequest` hook. */
   readonly hook: (request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void) => void
+  readonly onSend: readonly OnSendHook[]
+  /** Gives the mechanism's decorators to a request that was made for another scope. */
+  readonly decorateLate: ((request: FastifyRequest) => void) | undefined
 }
 
 const placementsOf = perApp<Placement[]>('placements', () => [])
 
 /** Notes that a mechanism of this kind serves this scope. */
-export function place(
-  scope: { server: object },
-  { kind, schemes }: Pick<Placement, 'kind' | 'schemes'>,
-  hook: Placement['hook'],
-): Placement {
-  const placement = { scope, schemes, kind, depth: lineage(scope).length, hook }
+export function place(scope: { server: object }, parts: Omit<Placement, 'scope' | 'depth'>): Placement {
+  const placement = { ...parts, scope, depth: lineage(scope).length }
   placementsOf(scope).push(placement)
   return placement
 }

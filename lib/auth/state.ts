@@ -5,7 +5,7 @@ import type { Awaitable } from '../../types/time.js'
 import { announceFailure } from '../reporting/audit.js'
 import { errors, unavailable } from '../reporting/errors.js'
 import { isObject } from '../options/options.js'
-import type { Placement, SecurityScheme } from './placement.js'
+import type { OnSendHook, Placement, SecurityScheme } from './placement.js'
 import {
   type Finding,
   isInvalid,
@@ -42,6 +42,8 @@ export interface Mechanism {
     crossSite: boolean,
   ): Awaitable<Verdict | undefined>
   challenge?: string | undefined
+  onSend?: OnSendHook
+  decorateLate?: Placement['decorateLate']
 }
 
 /** What other mechanisms may know of the request's session. */
@@ -83,7 +85,7 @@ export class AuthState {
   #findings = NO_FINDINGS
   /** The findings that nothing has overruled, in the order in which they were made. */
   #standing = NO_FINDINGS
-  #mechanismsRun = 0
+  readonly #run: Placement[] = []
 
   private constructor(request: Writable, reply: FastifyReply, readOnly?: ReadOnlyRun) {
     this.readOnly = readOnly
@@ -138,8 +140,8 @@ export class AuthState {
     return this.#standing.findLast(({ verdict }) => verdict.is === 'valid')?.placement
   }
 
-  get mechanismsRun(): number {
-    return this.#mechanismsRun
+  hasRun(placement: Placement): boolean {
+    return this.#run.includes(placement)
   }
 
   /** No mechanism has found a user. An anonymous session is no user. */
@@ -178,7 +180,7 @@ export class AuthState {
   /** Says which mechanism the next verdict is from. */
   begin(placement: Placement): void {
     this.#running = placement
-    this.#mechanismsRun++
+    this.#run.push(placement)
     this.#credential = ''
   }
 
@@ -199,8 +201,23 @@ export class AuthState {
     if (this.#findings.some(other => overrules(other, finding))) return
     const overruled = this.#standing.filter(other => overrules(finding, other))
     this.#standing = [...this.#standing.filter(other => !overruled.includes(other)), finding]
-    if (overruled.length === 0) return this.#show(verdict)
-    for (const { verdict } of overruled) if (verdict.is === 'masked') this.#session?.mask(verdict.field, undefined)
+    if (overruled.length === 0) this.#show(verdict)
+    else this.#showWithout(overruled)
+  }
+
+  /** The request has moved to a scope that has only these registrations, so the verdicts of others no longer count. */
+  keepOnly(placements: readonly Placement[]): void {
+    const isKept = ({ placement }: Finding) => placements.includes(placement)
+    const dropped = this.#findings.filter(each => !isKept(each))
+    if (dropped.length === 0) return
+    this.#findings = this.#findings.filter(isKept)
+    this.#standing = this.#findings.filter(one => !this.#findings.some(other => overrules(other, one)))
+    if (dropped.some(({ verdict }) => verdict.is === 'session')) this.#session = undefined
+    this.#showWithout(dropped)
+  }
+
+  #showWithout(dropped: readonly Finding[]): void {
+    for (const { verdict } of dropped) if (verdict.is === 'masked') this.#session?.mask(verdict.field, undefined)
     this.#request.auth = null
     for (const each of this.#standing) this.#show(each.verdict)
   }

@@ -19,9 +19,12 @@ import type { Awaitable, Duration } from '../../types/time.js'
 import { errors } from '../reporting/errors.js'
 import { Options } from '../options/options.js'
 import { checkRecent, checkThat, FORBIDDEN, type Predicate, UNAUTHORIZED } from './rules/check.js'
-import { allowsRequest, asHandler, asHook, type Handler, requireRule, runWithRule } from './rules/forms.js'
+import { allowsRequest, asHandler, asHook, type Handler, requireRule } from './rules/forms.js'
 import { protectScope } from './protect.js'
-import { anyRule, handlerRules, hookRules, type Rule, ruleWith, simpleRule, tokenPredicates } from './rules/rule.js'
+import { anyRule, ruleWith, simpleRule } from './rules/compose.js'
+import { handlerRules, hookRules, tokenPredicates } from './rules/known-functions.js'
+import type { Rule } from './rules/rule.js'
+import { runWithRule } from './run.js'
 import { watchRule } from './watch.js'
 
 /** What each handler from `handle` is made of, for `dispatch`. */
@@ -82,7 +85,8 @@ export function guard(given: unknown): unknown {
 }
 
 /**
- * Makes a guard that passes if any of these does, and narrows to the union of their types. A 403 wins over a 401.
+ * Makes a guard that passes if any of these does, and narrows to the union of their types. If all refuse, a
+ * login that is too old wins over a 403, and a 403 over a 401.
  *
  * @example
  * app.get('/report', { preHandler: anyOf(admin, requireScopes('reports:read')) }, handler)

@@ -1,31 +1,22 @@
 import { AsyncResource } from 'node:async_hooks'
-import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { WatchOptions } from '../../types/guard.js'
 import { announceRefusal } from '../reporting/audit.js'
-import { perApp } from '../auth/per-app.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
 import type { AuthState } from '../auth/state.js'
 import { Timeout, within } from '../async/awaitable.js'
 import { asError, errors, unauthorized, unavailable } from '../reporting/errors.js'
 import { isClosed } from '../http/headers.js'
 import { Options } from '../options/options.js'
-import type { Reuse } from './rules/check.js'
+import type { AppRecord } from './records/app.js'
+import { ScopeRecord } from './records/scope.js'
 import { awaitRule, enterByCall } from './rules/forms.js'
-import type { Rule } from './rules/rule.js'
+import { freshCopyOf } from './rules/progress.js'
+import type { KeepAnswer, Rule } from './rules/rule.js'
 import { schedule } from './schedule.js'
 
 /** A predicate that never answered would leave its connection open for ever. */
 const PREDICATE_TIMEOUT = 5000
-
-const lifeOf = perApp('life', () => ({ isClosing: false }))
-
-/** The hook is `preClose`, so a store that the app closes afterwards is not taken for an outage. */
-export function stopWatchesAtClose(app: FastifyInstance): void {
-  app.addHook('preClose', done => {
-    lifeOf(app).isClosing = true
-    done()
-  })
-}
 
 /** A response that waits behind a pipelined one has no socket yet, so only its request shows that the client has left. */
 const isGone = (reply: FastifyReply): boolean => isClosed(reply) || reply.request.raw.socket?.destroyed
@@ -36,9 +27,9 @@ function announced(error: Error, state: AuthState, rule: Rule): Error {
   return error
 }
 
-async function judgeInTime(rule: Rule, state: AuthState, reuse: Reuse): Promise<void> {
+async function judgeInTime(rule: Rule, state: AuthState, keep: KeepAnswer): Promise<void> {
   try {
-    await within(PREDICATE_TIMEOUT, "A watched guard's predicate", awaitRule(rule, state, reuse))
+    await within(PREDICATE_TIMEOUT, "A watched guard's predicate", awaitRule(rule, state, keep))
   } catch (error) {
     throw error instanceof Timeout ? announced(unavailable(error), state, rule) : error
   }
@@ -48,6 +39,7 @@ async function judgeInTime(rule: Rule, state: AuthState, reuse: Reuse): Promise<
 class Watch {
   readonly #rule: Rule
   readonly #every: number
+  readonly #app: AppRecord
   /** A shared timer starts each check, and the app's callbacks must still see their own request's async context. */
   readonly #context = new AsyncResource('fastify-auth-suite', { requireManualDestroy: true })
   /** It is dropped when the watch stops, so that a check that is still scheduled keeps no request alive. */
@@ -57,17 +49,27 @@ class Watch {
     this.#rule = rule
     this.#every = every
     this.#running = { state, onEnd }
+    this.#app = ScopeRecord.of(state.reply.server).app
+    this.#app.closeListeners.add(this.#onAppClosed)
+    if (this.#app.isClosed) queueMicrotask(this.#onAppClosed)
     // The first check comes at a random time, so that connections that were opened together are not checked together.
-    this.#follow(judgeInTime(rule, state, 'unchanged'), every * (0.5 + Math.random() / 2))
+    this.#follow(judgeInTime(rule, state, 'if-unchanged'), every * (0.5 + Math.random() / 2))
   }
 
-  readonly stop = (): void => (this.#running = undefined)
+  readonly stop = (): void => {
+    this.#running = undefined
+    this.#app.closeListeners.delete(this.#onAppClosed)
+  }
+
+  /** A closed app may have closed its store too, so a connection that outlives it can no longer be checked. */
+  readonly #onAppClosed = (): void =>
+    this.#context.runInAsyncScope(() => void this.#end(unavailable(new Error('The app has closed'))))
 
   /** Returns the state of the watched request, or nothing once there is no connection to watch. */
   #stateIfOpen(): AuthState | undefined {
     const state = this.#running?.state
     const connection = state?.readOnly ? state.readOnly.connection : state?.reply
-    if (state && !lifeOf(state.reply.server).isClosing && !(connection && isGone(connection))) return state
+    if (state && !(connection && isGone(connection))) return state
     this.stop()
     return undefined
   }
@@ -85,9 +87,11 @@ class Watch {
     const state = this.#stateIfOpen()
     if (state === undefined) return
     const watched = state.reply.request
-    const copy = Object.assign(Object.create(Object.getPrototypeOf(watched) as object) as object, watched)
-    const fresh = await authenticateReadOnly(copy, { isUnrouted: state.readOnly?.isUnrouted === true, watched })
-    if (this.#running) await judgeInTime(this.#rule, fresh, 'none')
+    const fresh = await authenticateReadOnly(freshCopyOf(watched), {
+      isUnrouted: state.readOnly?.isUnrouted === true,
+      watched,
+    })
+    if (this.#running) await judgeInTime(this.#rule, fresh, 'never')
     // The credentials that opened the connection have lapsed, and the guard has accepted others that were sent with them.
     if (state.source !== undefined && fresh.source !== state.source)
       throw announced(fresh.unavailable ?? unauthorized(fresh.reason), fresh, this.#rule)

@@ -4,6 +4,7 @@ import type { Awaitable } from '../../types/time.js'
 import { within } from '../async/awaitable.js'
 import { errors } from '../reporting/errors.js'
 import type { Options } from '../options/options.js'
+import type { Warn } from '../reporting/warn-once.js'
 import { configOf } from './fastify-internals.js'
 
 /** Says whether to refuse a request. The handshake of a connection is checked whatever its method. It returns a promise only if it must ask the app's function, and that promise rejects if the function fails. */
@@ -77,4 +78,22 @@ export function crossSiteError({ headers }: FastifyRequest): Error {
     'Cross-site request refused. Its Origin is null, which cannot be listed as trusted. A page sends that if its ' +
     'Referrer-Policy is no-referrer: use same-origin or strict-origin. Sandboxed frames and redirects send it too'
   return error
+}
+
+/**
+ * Makes a function for refused requests, which warns of the first that was judged by its Host. A browser sends no
+ * Sec-Fetch-Site with a WebSocket, and shows its page nothing of the refusal, so only the log can say why.
+ */
+export function proxyWarning(warn: Warn): (request: FastifyRequest) => void {
+  let hasWarned = false
+  const quoted = (text = '') => JSON.stringify(text.slice(0, LONGEST_ORIGIN))
+  return ({ headers, host }) => {
+    if (hasWarned || headers['sec-fetch-site'] !== undefined) return
+    hasWarned = true
+    warn(
+      `a request was refused as cross-site, since its Origin ${quoted(headers.origin)} does not match its Host ` +
+        `${quoted(host)}. If that is your own page behind a proxy, make the proxy keep the Host header (in Vite, ` +
+        'changeOrigin: false), or list the origin in csrf.trustedOrigins',
+    )
+  }
 }

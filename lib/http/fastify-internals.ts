@@ -1,4 +1,5 @@
 import type { FastifyContextConfig, FastifyRequest } from 'fastify'
+import { errors } from '../reporting/errors.js'
 
 // Every read of what Fastify and its plugins keep under private symbols. Each caller says what it does without the value.
 
@@ -14,29 +15,39 @@ export function privateValue(owner: object, description: string): unknown {
   return key && Reflect.get(owner, key)
 }
 
-/** Returns a scope's hooks by name, those that it inherits included. These are Fastify's own lists. */
-export function hooksOf(scope: object): Partial<Record<string, unknown[]>> {
-  return privateValue(scope, 'fastify.hooks') ?? {}
+/** Returns Fastify's own lists of a scope's hooks by name, inherited ones included, or nothing if they are hidden. */
+export function hooksOf(scope: object): Partial<Record<string, unknown[]>> | undefined {
+  const hooks = privateValue(scope, 'fastify.hooks') as Partial<Record<string, unknown[]>> | undefined
+  return Array.isArray(hooks?.onRoute) ? hooks : undefined
 }
 
-/** Returns a scope and every scope below it. */
-export function scopesUnder<Scope extends object>(scope: Scope): Scope[] {
-  return [scope, ...((privateValue(scope, 'fastify.children') ?? []) as Scope[]).flatMap(scopesUnder)]
+/** The error for a private name that has gone, where going on without it could let a request through. */
+export function unsupportedRelease(name: string, hidden: string): Error {
+  return new errors.InvalidUse(
+    `This release of ${name} hides ${hidden}, so guards cannot work safely. Upgrade fastify-auth-suite`,
+  )
 }
 
 /** What Fastify has compiled for one route. A list of hooks is `null` if it would be empty. */
-interface RouteContext {
+export interface RouteContext {
   readonly config: FastifyContextConfig
   readonly preHandler: { readonly name: string }[] | null
+  onSend: unknown[] | null
 }
 
 let kContext = Symbol('not known yet')
 
-export function routeContextOf(request: object): RouteContext | undefined {
+function routeContextOf(request: object): RouteContext | undefined {
   const holder = request as Record<symbol, RouteContext | undefined>
   // A process can hold several copies of Fastify, as Nest's apps do, and each has a symbol of its own.
   if (holder[kContext] === undefined) kContext = symbolOf(request, 'fastify.context') ?? kContext
   return holder[kContext]
+}
+
+export function requireRouteContext(request: FastifyRequest): RouteContext {
+  const context = routeContextOf(request)
+  if (context?.preHandler === undefined) throw unsupportedRelease('Fastify', "a route's hooks")
+  return context
 }
 
 /** Returns the route's `config`. It avoids `request.routeOptions`, which builds a new object on each read. */

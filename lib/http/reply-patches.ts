@@ -1,5 +1,4 @@
 import type { FastifyReply } from 'fastify'
-import { unauthorized } from '../reporting/errors.js'
 import { isObject } from '../options/options.js'
 import { hasSentHeaders } from './headers.js'
 
@@ -57,15 +56,33 @@ export function deferFlush({ raw }: FastifyReply): () => boolean {
 }
 
 /**
- * Replaces the next answer by a 401, unless `isAllowed` accepts its payload. Hooks answer through `reply.send`, and so
+ * Replaces the next answer by an error, unless `isAllowed` accepts its payload. Hooks answer through `reply.send`, and so
  * does Fastify for what a handler returns.
  * Test: "a preflight that waits for CORS gets no answer from another hook".
  */
-export function refuseAnswerUnless(reply: FastifyReply, isAllowed: (payload: unknown) => boolean): void {
+export function refuseAnswerUnless(
+  reply: FastifyReply,
+  isAllowed: (payload: unknown) => boolean,
+  errorOf: () => Error,
+): void {
+  const send = reply.send.bind(reply)
+  let isFirst = true
+  reply.send = (payload?: unknown) => {
+    const isRefused = isFirst && !isAllowed(payload)
+    isFirst = false
+    return send(isRefused ? errorOf() : payload)
+  }
+}
+
+/**
+ * Calls `listener` just before each `reply.send`. Nothing else shows that a response has begun while it waits in `onSend`.
+ * Test: "a run that fails while the response waits in onSend is only logged".
+ */
+export function beforeSend(reply: FastifyReply, listener: () => void): void {
   const send = reply.send.bind(reply)
   reply.send = (payload?: unknown) => {
-    reply.send = send
-    return isAllowed(payload) ? send(payload) : reply.code(401).send(unauthorized('missing'))
+    listener()
+    return send(payload)
   }
 }
 

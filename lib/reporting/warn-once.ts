@@ -1,4 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
+import { asError } from './errors.js'
 
 const MOST_REMEMBERED = 1000
 
@@ -21,4 +22,10 @@ export function onceLogger(log?: FastifyBaseLogger, level: 'warn' | 'error' = 'w
     if (log !== undefined && isLogging(log)) log[level](warning)
     else process.emitWarning(`fastify-auth-suite: ${warning}`)
   }
+}
+
+/** Logs an error that nobody else will see. With the logger off, it is a process warning. */
+export function logFailure(log: FastifyBaseLogger | undefined, err: unknown, message: string): void {
+  if (log !== undefined && isLogging(log)) log.error({ err }, message)
+  else process.emitWarning(`fastify-auth-suite: ${message}: ${asError(err).message}`)
 }

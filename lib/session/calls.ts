@@ -1,31 +1,7 @@
+import { WatchedPromise } from '../async/watched-promise.js'
 import { announceFailure } from '../reporting/audit.js'
 import type { AuthState } from '../auth/state.js'
 import { asError, errors } from '../reporting/errors.js'
-
-/** A promise that knows whether anyone has awaited it. If nobody has, its rejection does not end the process. */
-class WatchedPromise<Value> extends Promise<Value> {
-  isAwaited = false
-
-  static override get [Symbol.species](): PromiseConstructor {
-    return Promise
-  }
-
-  static of<Value>(source: Promise<Value>): WatchedPromise<Value> {
-    const watched = new WatchedPromise<Value>((resolve, reject) => void source.then(resolve, reject))
-    watched.catch(() => undefined)
-    watched.isAwaited = false
-    return watched
-  }
-
-  // `await`, `catch` and `finally` all come through here.
-  override then<Fulfilled = Value, Rejected = never>(
-    onFulfilled?: ((value: Value) => Fulfilled | PromiseLike<Fulfilled>) | null,
-    onRejected?: ((reason: unknown) => Rejected | PromiseLike<Rejected>) | null,
-  ): Promise<Fulfilled | Rejected> {
-    this.isAwaited = true
-    return super.then(onFulfilled, onRejected)
-  }
-}
 
 /** Runs one request's calls to `request.session` in order, and remembers their failures for the final save. */
 export class CallQueue {

@@ -68,6 +68,8 @@ export function sessionMechanism(settings: SessionSettings): Mechanism {
     kind: 'session',
     schemes,
     authenticate(request, reply, state, crossSite) {
+      // `callNotFound` has brought the request from a scope with a session of its own, which must still be saved.
+      if (state.readOnly === undefined && SessionSlot.of(request) !== undefined) return
       const slot = SessionSlot.open(request)
       const mode = configOf(request).session
       if (mode === false) return

@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Awaitable, Clock } from '../../types/time.js'
-import type { SecurityScheme } from '../auth/placement.js'
+import type { OnSendHook, SecurityScheme } from '../auth/placement.js'
 import type { AuthState, Mechanism } from '../auth/state.js'
 import type { Verdict } from '../auth/verdicts.js'
 import { after } from '../async/awaitable.js'
@@ -120,8 +120,13 @@ export class TokenCookie implements Mechanism {
     if (!this.#crossSite.has(reply.request)) this.#writer.set(reply, encodeURIComponent(value), lifeMs)
   }
 
-  /** Runs in `onSend`. It clears a stale cookie, unless the handler has set a new one. */
-  finish(reply: FastifyReply, payload: unknown): void {
+  readonly onSend: OnSendHook = (_request, reply, payload, done) => {
+    this.#clearIfStale(reply, payload)
+    done(null)
+  }
+
+  /** Clears a stale cookie, unless the handler has set a new one. */
+  #clearIfStale(reply: FastifyReply, payload: unknown): void {
     if (this.#writer.isSet(reply)) return
     // A stream's headers leave with its first chunk, which may take any time.
     if (isStream(payload) || payload instanceof ReadableStream || (isResponse(payload) && payload.body !== null)) return

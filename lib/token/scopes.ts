@@ -1,8 +1,9 @@
 import type { Guard } from '../../types/guard.js'
 import { errors } from '../reporting/errors.js'
-import { type Check, type Refusal, UNAUTHORIZED } from '../guards/rules/check.js'
+import { UNAUTHORIZED } from '../guards/rules/check.js'
 import { guardFrom } from '../guards/guard.js'
-import { simpleRule } from '../guards/rules/rule.js'
+import { simpleRule } from '../guards/rules/compose.js'
+import type { Check, Refusal } from '../guards/rules/rule.js'
 import { formatChallenge } from '../http/auth-headers.js'
 import { isWebToken, type WebToken } from './web-token.js'
 

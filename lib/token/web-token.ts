@@ -1,5 +1,5 @@
 import type { Claims } from '../../types/token.js'
-import { tokenPredicates } from '../guards/rules/rule.js'
+import { tokenPredicates } from '../guards/rules/known-functions.js'
 
 /** What a verified token puts in `request.auth`. Extend it in `toAuth` to add to it and keep `requireScopes`. */
 export class WebToken {

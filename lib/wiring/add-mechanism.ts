@@ -1,21 +1,21 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Awaitable } from '../../types/time.js'
 import { announceRefusal } from '../reporting/audit.js'
-import { place } from '../auth/placement.js'
+import { type OnSendHook, place } from '../auth/placement.js'
 import { AuthState, kState, type Mechanism } from '../auth/state.js'
 import { after, isPromise } from '../async/awaitable.js'
 import { unavailable } from '../reporting/errors.js'
 import type { HookDone } from '../guards/rules/enforce.js'
 import { recheckEarlyGuards } from '../guards/rules/last-check.js'
-import { prepareForMiddleware } from '../guards/middleware.js'
+import { prepareForMiddleware } from '../guards/hooks/middleware.js'
 import { kProgress } from '../guards/rules/progress.js'
 import { answerThrownRefusal } from '../guards/rules/refusal.js'
-import { watchRoutes } from '../guards/routes/seen-routes.js'
-import { stopWatchesAtClose } from '../guards/watch.js'
+import { listRoutes } from '../guards/hooks/attach.js'
 import { addChallenge, bearerCredentials } from '../http/auth-headers.js'
-import { type CrossSiteCheck, crossSiteError } from '../http/cross-site.js'
+import { type CrossSiteCheck, crossSiteError, proxyWarning } from '../http/cross-site.js'
 import { isResponse, takeHeader } from '../http/headers.js'
 import { surviving } from '../reporting/survive.js'
+import { onceLogger } from '../reporting/warn-once.js'
 import { routedUpgrades } from './raw-auth.js'
 
 /** Closes the socket of a refused upgrade. Node leaves it open, and so does @fastify/websocket if its hook has not run. */
@@ -30,13 +30,12 @@ function noteUpgrade({ raw }: FastifyRequest, reply: FastifyReply): void {
 
 /** Adds what all the mechanisms of a scope share. */
 function prepareScope(app: FastifyInstance): void {
+  listRoutes(app)
   app.decorateRequest(kState, null)
   app.decorateRequest(kProgress, null)
   app.decorateRequest('auth', null)
   app.addHook('preHandler', recheckEarlyGuards)
   app.addHook('onError', answerThrownRefusal)
-  watchRoutes(app)
-  stopWatchesAtClose(app)
 }
 
 /** Stops a request that the cross-site check has refused, or could not judge. */
@@ -50,12 +49,15 @@ function stopAsCrossSite(state: AuthState, error: Error, status: 403 | 503, done
 /** Adds a mechanism's hooks to a scope. One whose credentials a browser attaches passes a cross-site check. */
 export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCrossSite?: CrossSiteCheck): void {
   if (!app.hasRequestDecorator(kState)) prepareScope(app)
+  const explainRefusal = proxyWarning(onceLogger(app.log))
 
   function authenticate(request: FastifyRequest, state: AuthState, crossSite: boolean, done: HookDone): void {
     const { reply } = state
     // No browser adds a Bearer header by itself, so a request that has one goes on. Its cookies are then ignored.
-    if (crossSite && bearerCredentials(request.headers.authorization) === undefined)
+    if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
+      explainRefusal(request)
       return stopAsCrossSite(state, crossSiteError(request), 403, done)
+    }
     let pending: Awaitable<unknown> = undefined
     try {
       state.begin(placement)
@@ -92,15 +94,16 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
       }),
     )
   }
-  const placement = place(app, mechanism, onRequest)
-  app.addHook('onRequest', onRequest)
 
-  const { challenge } = mechanism
-  if (challenge === undefined) return
-  app.addHook('onSend', (request, reply, payload, done) => {
-    if ((isResponse(payload) ? payload.status : reply.statusCode) !== 401) return done()
+  const { kind, schemes, challenge, decorateLate } = mechanism
+  const sendChallenge: OnSendHook = (request, reply, payload, done) => {
+    if (challenge === undefined || (isResponse(payload) ? payload.status : reply.statusCode) !== 401) return done(null)
     const amended = takeHeader(reply, payload, 'www-authenticate')
     addChallenge(reply, AuthState.of(request)?.challengeOf(placement) ?? challenge)
     done(null, amended)
-  })
+  }
+  const onSend = [...(challenge === undefined ? [] : [sendChallenge]), ...(mechanism.onSend ? [mechanism.onSend] : [])]
+  const placement = place(app, { kind, schemes, hook: onRequest, onSend, decorateLate })
+  app.addHook('onRequest', onRequest)
+  for (const hook of onSend) app.addHook('onSend', hook)
 }

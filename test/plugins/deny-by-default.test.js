@@ -293,3 +293,57 @@ t.test(
     await t.rejects(async () => void (await stripped.app.get('/', { preHandler: member }, handler).ready()), /no guard/)
   },
 )
+
+t.test("an entry of public may name a method, and 'GET /*' covers HEAD", async t => {
+  const { app, status } = await site(t, { fallback: member, public: ['GET /*', 'POST /hooks/*'] })
+  app.route({ method: ['GET', 'POST', 'DELETE'], url: '/*', handler })
+  app.get('/hooks/log', handler).post('/hooks/pay', handler)
+  for (const [line, expected] of Object.entries({
+    'GET /a.css': 200,
+    'HEAD /a.css': 200,
+    'POST /a.css': 401,
+    'DELETE /a.css': 401,
+    'POST /hooks/pay': 200,
+    'GET /hooks/log': 401,
+  })) {
+    const [method, url] = line.split(' ')
+    t.strictSame([await status(url, undefined, method), await status(url, 'member', method)], [expected, 200], line)
+  }
+  t.strictSame(
+    app.routeAccess().flatMap(route => (route.url === '/*' ? `${route.method} ${route.public} ${route.guards}` : [])),
+    ['DELETE false member', 'GET true ', 'HEAD true ', 'POST false member'],
+  )
+  t.strictSame(app.logs, [])
+  const strict = await site(t, { public: ['GET /*'] })
+  await t.rejects(
+    async () => void (await strict.app.route({ method: ['GET', 'PUT'], url: '/*', handler }).ready()),
+    /\n {2}PUT \/\*$/,
+  )
+  for (const entry of ['GTE /*', 'get /*', 'GET', 'GET  /*'])
+    await refusesToBoot(t, denyByDefault, { public: [entry] }, /"public" must list routes/)
+})
+
+t.test("a '/*' in public that opens a route for writes is reported, unless the app has said so", async t => {
+  for (const [listed, route, isReported] of [
+    [['/*'], { method: ['GET', 'POST', 'DELETE'] }, true],
+    [['/*'], { method: ['GET', 'OPTIONS'] }],
+    [['/*', 'POST /*'], { method: 'POST' }],
+    [['/*'], { method: 'POST', config: { public: true } }],
+    [['/*'], { method: 'POST', preHandler: member }],
+    [['/hooks/*'], { method: 'POST', url: '/hooks/*' }],
+  ]) {
+    const { app } = await site(t, { public: listed })
+    await app.route({ url: '/*', handler, ...route }).ready()
+    t.strictSame(
+      app.logs.map(line => /opens POST, DELETE \/\* .*'GET \/\*'/.test(line)),
+      isReported ? [true] : [],
+    )
+  }
+})
+
+t.test("a method that a hook overrides gets its route's decision, unless that route's methods differ", async t => {
+  const { app, status } = await site(t, { fallback: member, public: ['GET /mixed'] })
+  app.addHook('onRequest', async ({ raw }) => void (raw.method = 'DELETE'))
+  for (const url of ['/even', '/mixed']) app.route({ method: ['GET', 'POST'], url, handler })
+  t.strictSame([await status('/even'), await status('/even', 'member'), await status('/mixed')], [401, 200, 500])
+})

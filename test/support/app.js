@@ -8,9 +8,9 @@ export const MINUTE = 60_000
 export const DAY = 24 * 60 * MINUTE
 
 /** An app that closes with the test, and keeps what it logs in `app.logs`. */
-export function createApp(t, options) {
+export function createApp(t, options, create = Fastify) {
   const logs = []
-  const app = Fastify({
+  const app = create({
     logger: { level: 'warn', stream: { write: line => logs.push(line) } },
     forceCloseConnections: true,
     ...options,
@@ -133,3 +133,19 @@ export function refusesToBoot(t, plugin, options, message) {
   const app = Fastify().register(plugin, options)
   return t.rejects(async () => void (await app.ready()), { code: /^AUTH_/, message }, `refused: ${message}`)
 }
+
+const PEOPLE = { visitor: {}, member: { username: 'member' }, admin: { username: 'admin', admin: true } }
+
+/** Options of `customAuth`, for which the header `as` says who is asking: a visitor, a member or an admin. */
+export const byHeader = { authenticate: ({ headers }) => structuredClone(PEOPLE[headers.as]) }
+
+/** Resolves to the statuses that a stranger, a member and an admin get, in that order. */
+export async function statusesOf(app, url, options) {
+  const statuses = []
+  for (const as of ['', 'member', 'admin'])
+    statuses.push((await app.inject({ url, headers: { as }, ...options })).statusCode)
+  return statuses
+}
+
+/** Resolves to the messages that the app has logged, once the checks that follow a response have run. */
+export const messagesOf = app => tick().then(() => app.logs.map(line => JSON.parse(line).msg))

@@ -3,11 +3,12 @@ import { AuthState } from '../../auth/state.js'
 import { isPromise } from '../../async/awaitable.js'
 import { asError, errors } from '../../reporting/errors.js'
 import { limitResponse } from '../../http/cache-policy.js'
+import { requireRouteContext } from '../../http/fastify-internals.js'
 import { surviving } from '../../reporting/survive.js'
-import { type Check, type Refusal, type Reuse, UNAUTHORIZED } from './check.js'
+import { UNAUTHORIZED } from './check.js'
 import { sparePreflight } from './preflight.js'
 import { refuse } from './refusal.js'
-import type { Rule } from './rule.js'
+import type { Check, KeepAnswer, Refusal, Rule } from './rule.js'
 
 export type HookDone = (error?: Error) => void
 export type Hook = (request: FastifyRequest, reply: FastifyReply, done: HookDone) => void
@@ -16,7 +17,10 @@ export type Hook = (request: FastifyRequest, reply: FastifyReply, done: HookDone
 export function enter(request: FastifyRequest): AuthState {
   const state = AuthState.of(request)
   if (state === undefined) throw new errors.NoMechanism()
-  if (state.readOnly === undefined) limitResponse(state.reply, 'isGuarded')
+  if (state.readOnly !== undefined) return state
+  // Without the route's hooks there could be no last check, and a handler could run after a logout.
+  requireRouteContext(state.reply.request)
+  limitResponse(state.reply, 'isGuarded')
   return state
 }
 
@@ -42,7 +46,7 @@ export function abandon(outcome: ReturnType<Check>): void {
 export function enforce(
   rule: Rule,
   check: Check,
-  reuse: Reuse,
+  keep: KeepAnswer,
   request: FastifyRequest,
   done: HookDone,
   onPass?: (state: AuthState, rule: Rule) => void,
@@ -51,7 +55,7 @@ export function enforce(
   let outcome: ReturnType<Check>
   try {
     state = enter(request)
-    outcome = state.auth ? check(state.auth, request, reuse) : UNAUTHORIZED
+    outcome = state.auth ? check(state.auth, request, keep) : UNAUTHORIZED
   } catch (thrown) {
     if (ignoresErrors(done)) throw calledByHand()
     return done(asError(thrown))
@@ -85,11 +89,11 @@ export function enforceAgain(
   rules: readonly Rule[],
   request: FastifyRequest,
   done: HookDone,
-  reuse: Reuse = 'unchanged',
+  keep: KeepAnswer = 'if-unchanged',
   index = 0,
 ): void {
   const rule = rules[index]
   if (rule === undefined) return done()
-  const next: HookDone = error => (error ? done(error) : enforceAgain(rules, request, done, reuse, index + 1))
-  enforce(rule, rule.check, reuse, request, next)
+  const next: HookDone = error => (error ? done(error) : enforceAgain(rules, request, done, keep, index + 1))
+  enforce(rule, rule.check, keep, request, next)
 }

@@ -1,22 +1,25 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { AuthState } from '../../auth/state.js'
 import { isPromise } from '../../async/awaitable.js'
+import { isUnroutable, refuseUnroutable } from '../../http/unroutable.js'
 import { errors } from '../../reporting/errors.js'
-import { firstToPass, type Refusal, type Reuse, UNAUTHORIZED } from './check.js'
+import { firstToPass, UNAUTHORIZED } from './check.js'
+import { anyRule } from './compose.js'
 import { abandon, calledByHand, enforce, enter, type Hook } from './enforce.js'
 import { notePass } from './last-check.js'
 import { refusalToThrow, refuse } from './refusal.js'
-import { anyRule, type Rule } from './rule.js'
+import { progressOf } from './progress.js'
+import type { KeepAnswer, Refusal, Rule } from './rule.js'
 
 // The forms in which an app uses a rule on one route: as a hook, as a handler, and as a call.
 
 export type Handler = (this: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
 
 /** Makes the hook for a rule. A rule that passes here must still pass when the handler is about to run. */
-export function asHook(rule: Rule, reuse: Reuse = 'none'): Hook {
+export function asHook(rule: Rule, keep: KeepAnswer = 'never'): Hook {
   return function fastifyAuthSuiteGuard(request, _reply, done) {
     if (typeof done !== 'function') throw calledByHand()
-    enforce(rule, rule.check, reuse, request, done, notePass)
+    enforce(rule, rule.check, keep, request, done, notePass)
   }
 }
 
@@ -28,7 +31,7 @@ export function enterByCall(method: string, request: FastifyRequest): AuthState 
 
 /** Returns the refusal, if there is one. It throws if an async predicate has yet to answer. */
 function judgeAtOnce(method: string, rule: Rule, state: AuthState): Refusal | undefined {
-  const outcome = state.auth ? rule.check(state.auth, state.reply.request, 'same-user') : UNAUTHORIZED
+  const outcome = state.auth ? rule.check(state.auth, state.reply.request, 'if-same-user') : UNAUTHORIZED
   if (!isPromise(outcome)) return outcome
   abandon(outcome)
   throw new errors.InvalidUse(
@@ -50,21 +53,11 @@ export function allowsRequest(rule: Rule, request: FastifyRequest): boolean {
 }
 
 /** Resolves to `request.auth` once the rule has accepted it, and otherwise rejects with what `require` would throw. */
-export async function awaitRule(rule: Rule, state: AuthState, reuse: Reuse): Promise<{ auth: object | null }> {
+export async function awaitRule(rule: Rule, state: AuthState, keep: KeepAnswer): Promise<{ auth: object | null }> {
   const { auth, reply } = state
-  const refusal = auth ? await rule.check(auth, reply.request, reuse) : UNAUTHORIZED
+  const refusal = auth ? await rule.check(auth, reply.request, keep) : UNAUTHORIZED
   if (refusal !== undefined) throw refusalToThrow(reply.request, state, rule, refusal)
   return { auth }
-}
-
-export async function runWithRule(
-  rule: Rule,
-  request: FastifyRequest,
-  work: (auth: unknown) => unknown,
-): Promise<unknown> {
-  if (typeof work !== 'function')
-    throw new errors.InvalidUse('run() takes the work as a function: g.run(request, auth => …)')
-  return work((await awaitRule(rule, enterByCall('run', request), 'none')).auth)
 }
 
 /** Runs the handler of the first rule that passes. One handler more than there are rules is the fallback. */
@@ -77,9 +70,12 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
       throw new errors.InvalidUse(
         'handle() is for HTTP handlers. Give a WebSocket route its guard as { preHandler: g }',
       )
+    if (isUnroutable(request)) return refuseUnroutable(reply)
     const state = enter(request)
+    const progress = progressOf(request)
     const run = (choice: number | Refusal): unknown => {
       const passed = typeof choice === 'number'
+      if (passed) progress.hasPassedInHandler = true
       const handler = passed || state.unavailable === undefined ? handlers[passed ? choice : checks.length] : undefined
       if (handler !== undefined) return handler.call(this, request, reply)
       const error = refuse(request, state, whole, passed ? UNAUTHORIZED : choice)
@@ -87,7 +83,9 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
       return undefined
     }
 
-    const choice = state.auth ? firstToPass(checks, state.auth, request, 'none') : UNAUTHORIZED
+    // Behind a wrapper, the last check has only just asked the predicates.
+    const keep = progress.insisted?.handler === undefined ? 'never' : 'if-unchanged'
+    const choice = state.auth ? firstToPass(checks, state.auth, request, keep) : UNAUTHORIZED
     if (!isPromise(choice)) return run(choice)
     return choice.then(chosen => {
       // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.

@@ -1,9 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { AuthState } from '../../auth/state.js'
-import { routeContextOf } from '../../http/fastify-internals.js'
-import { enforceAgain, type HookDone } from './enforce.js'
+import { requireRouteContext } from '../../http/fastify-internals.js'
+import { refuseAnswerUnless } from '../../http/reply-patches.js'
+import { enforce, enforceAgain, type HookDone } from './enforce.js'
 import { preflightGate } from './preflight.js'
-import { progressOf } from './progress.js'
+import { type RouteGuards, progressOf } from './progress.js'
 import type { Rule } from './rule.js'
 
 // A handler runs only if its guards accept the request at that moment. Hooks that run after a guard can log the user out,
@@ -11,17 +12,41 @@ import type { Rule } from './rule.js'
 // checked again after the route's last hook.
 
 const NO_RULES: readonly Rule[] = []
-/** For each route's list of `preHandler` hooks: how many guards may have passed before it needs `lastCheck` added. */
+/** How many guards the route's last hook already checks, by its list of hooks. If more have passed, append `lastCheck`. */
 const coveredGuards = new WeakMap<object, number>()
 
-function lastCheck(request: FastifyRequest, _reply: FastifyReply, done: HookDone): void {
+/**
+ * Enforces the guard of a `handle` that is behind a wrapper, since the wrapper may answer from a cache. A `permit` may
+ * need what the wrapper sets up, such as a transaction. So if it throws here, the wrapper still runs, and that error
+ * replaces any answer that the guard itself has not let through.
+ */
+function checkWrappedHandler(rule: Rule, request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
+  const progress = progressOf(request)
+  const afterPermits: HookDone = error => {
+    const { refusedBy } = progress
+    if (error === undefined || refusedBy === rule) return done(error)
+    const isJudged = () => progress.hasPassedInHandler || progress.refusedBy !== refusedBy
+    refuseAnswerUnless(reply, isJudged, () => error)
+    done()
+  }
+  enforce(rule, rule.early, 'never', request, error =>
+    error || rule.early === rule.check
+      ? done(error)
+      : enforce(rule, rule.check, 'if-unchanged-except-permits', request, afterPermits),
+  )
+}
+
+function lastCheck(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
   const { passed = NO_RULES, insisted } = progressOf(request)
-  enforceAgain(insisted ? [...new Set([...passed, ...insisted])] : passed, request, done)
+  if (insisted === undefined) return enforceAgain(passed, request, done)
+  enforceAgain([...new Set([...passed, ...insisted.hooks])], request, error =>
+    error || insisted.handler === undefined ? done(error) : checkWrappedHandler(insisted.handler, request, reply, done),
+  )
 }
 
 /**
  * The `preHandler` hook of each scope that has a mechanism. It keeps the later `preHandler` hooks from running for a
- * user whom an early guard no longer accepts. It is also all that is left if Fastify ever hides a route's hooks.
+ * user whom an early guard no longer accepts.
  */
 export function recheckEarlyGuards(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
   if (!preflightGate(request, reply)) enforceAgain(progressOf(request).passed ?? NO_RULES, request, done)
@@ -38,8 +63,8 @@ function guardsCoveredBy(hooks: readonly { name: string }[]): number {
  * public way to do that: a route's own hooks follow its scope's, and `onRoute` misses 404 handlers and some routes.
  */
 function addLastCheck(request: FastifyRequest, guardCount: number): void {
-  const hooks = routeContextOf(request)?.preHandler
-  if (!hooks) return
+  const hooks = requireRouteContext(request).preHandler
+  if (hooks === null) return
   let covered = coveredGuards.get(hooks)
   if (covered === undefined) coveredGuards.set(hooks, (covered = guardsCoveredBy(hooks)))
   if (guardCount <= covered || hooks.at(-1) === lastCheck) return
@@ -48,15 +73,21 @@ function addLastCheck(request: FastifyRequest, guardCount: number): void {
 
 /** A rule has let the request in, and must still do so when the handler is about to run. */
 export function notePass(state: AuthState, rule: Rule): void {
+  if (state.readOnly !== undefined) return
   const { request } = state.reply
   const passed = (progressOf(request).passed ??= [])
   if (!passed.includes(rule)) passed.push(rule)
   addLastCheck(request, passed.length)
 }
 
-/** These rules must pass when the handler is about to run, whether or not a hook has enforced them by then. */
-export function insistOn(request: FastifyRequest, rules: Iterable<Rule> | undefined): void {
-  if (rules === undefined) return
-  progressOf(request).insisted = [...rules]
+/** These guards must pass when the handler is about to run, whether or not a hook has run them by then. */
+export function insistOn(request: FastifyRequest, guards: RouteGuards): void {
+  progressOf(request).insisted = guards
   addLastCheck(request, Infinity)
+}
+
+/** The request has left its route for a not-found handler with other mechanisms, so that route's guards no longer apply. */
+export function forgetRouteGuards(request: FastifyRequest): void {
+  const progress = progressOf(request)
+  progress.passed = progress.insisted = undefined
 }

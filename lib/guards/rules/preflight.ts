@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { headerLines } from '../../http/headers.js'
 import { refuseAnswerUnless } from '../../http/reply-patches.js'
+import { unauthorized } from '../../reporting/errors.js'
 import { progressOf } from './progress.js'
 
 // A CORS preflight carries no credentials, and @fastify/cors may come after a scope-wide guard. So the guard lets
@@ -33,7 +34,14 @@ export function sparePreflight(request: FastifyRequest, reply: FastifyReply, nex
   }
   if (progressOf(request).preflight === 'too-late' || !corsIsStillToCome(request, reply)) return false
   progressOf(request).preflight = 'waiting-for-cors'
-  refuseAnswerUnless(reply, payload => payload === undefined && isApproved(request))
+  refuseAnswerUnless(
+    reply,
+    payload => payload === undefined && isApproved(request),
+    () => {
+      reply.code(401)
+      return unauthorized('missing')
+    },
+  )
   next()
   return true
 }

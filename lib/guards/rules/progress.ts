@@ -1,6 +1,14 @@
 import type { FastifyRequest } from 'fastify'
 import type { AuthState } from '../../auth/state.js'
-import type { Rule } from './rule.js'
+import type { Check, Rule } from './rule.js'
+
+/** What an async predicate answered, and about whom. */
+export interface Answer {
+  readonly answer: unknown
+  readonly auth: object
+  readonly user: unknown
+  readonly contents: unknown[]
+}
 
 /** Middleware that a request went past, since its scope's guards did not accept it yet. */
 export interface PostponedMiddleware {
@@ -9,23 +17,47 @@ export interface PostponedMiddleware {
   readonly run: (done: (error?: Error) => void) => void
 }
 
-/** All that the guards remember about one request, in the order in which it comes up. Each field has one writer. */
+/** All that the guards remember about one request. Each field names the one file that writes it. */
 export class GuardProgress {
-  /** middleware.ts */
-  postponed: PostponedMiddleware | undefined
-  /** preflight.ts. `waiting-for-cors`: only CORS may answer it. `too-late`: guards now refuse it outright. */
-  preflight: 'waiting-for-cors' | 'too-late' | undefined
+  /** check.ts: the last answer of each async predicate. */
+  answers: WeakMap<Check, Answer> | undefined
   /** last-check.ts: the rules that have let the request in so far. */
   passed: Rule[] | undefined
-  /** last-check.ts: rules that must pass before the handler, whether or not a hook has enforced them. */
-  insisted: Rule[] | undefined
+  /** last-check.ts: the route's guards that must pass before the handler, whether or not a hook has run them. */
+  insisted: RouteGuards | undefined
+  /** forms.ts: a guard from `handle` or `dispatch` has let the request in. */
+  hasPassedInHandler = false
+  /** refusal.ts: the last rule that refused the request. */
+  refusedBy: Rule | undefined
+  /** refusal.ts: an error has reached Fastify, so the response is the error handler's. */
+  hasFailed = false
   /** refusal.ts: the scopes that would have got a refused request past its guard. */
   neededScopes: readonly string[] | undefined
   /** refusal.ts: the login page that `onSend` redirects to, after an uncaught error of `require`. */
   redirect: string | undefined
+  /** preflight.ts. `waiting-for-cors`: only CORS may answer it. `too-late`: guards now refuse it outright. */
+  preflight: 'waiting-for-cors' | 'too-late' | undefined
+  /** middleware.ts: middleware that is still to run. */
+  postponed: PostponedMiddleware | undefined
+  /** middleware.ts: the rules that let the request into its scope's middleware. */
+  passedForMiddleware: readonly Rule[] | undefined
+  /** not-found.ts: the request got as far as a not-found handler. */
+  hasReachedNotFound = false
+}
+
+/** Some of a route's guards: those that are hooks, and the one from `handle`. */
+export interface RouteGuards {
+  readonly hooks: readonly Rule[]
+  readonly handler: Rule | undefined
 }
 
 export const kProgress = Symbol('fastify-auth-suite.guards')
 type Tracked = FastifyRequest & { [kProgress]?: GuardProgress | null }
 
 export const progressOf = (request: Tracked): GuardProgress => (request[kProgress] ??= new GuardProgress())
+
+/** Returns a copy of a request for the mechanisms to run on afresh. No guard has seen the copy. */
+export function freshCopyOf(request: FastifyRequest): FastifyRequest {
+  const copy = Object.create(Object.getPrototypeOf(request) as object) as FastifyRequest
+  return Object.assign(copy, request, { [kProgress]: null })
+}

@@ -3,9 +3,8 @@ import { announceFailure, announceRefusal } from '../../reporting/audit.js'
 import { AuthState } from '../../auth/state.js'
 import { addChallenge } from '../../http/auth-headers.js'
 import { loginLocation } from '../../http/navigation.js'
-import type { Refusal } from './check.js'
 import { progressOf } from './progress.js'
-import type { Rule } from './rule.js'
+import type { Refusal, Rule } from './rule.js'
 
 // Turns a guard's refusal into a response. The status and challenge go on the reply and not only on the error, since an
 // app's error handler may ignore the error's own.
@@ -17,6 +16,7 @@ const thrown = new WeakMap<object, Refusal>()
 
 function errorFor(request: FastifyRequest, state: AuthState, rule: Rule, refusal: Refusal): Error {
   request.log.info({ guard: rule.name }, 'a guard refused the request')
+  progressOf(request).refusedBy = rule
   const scopes = rule.alternatives.find(each => each?.length)
   if (scopes !== undefined) progressOf(request).neededScopes = scopes
   const error = state.unavailable ?? refusal.error(state)
@@ -54,6 +54,7 @@ export function answerThrownRefusal(
   error: Error,
   done: () => void,
 ): void {
+  progressOf(request).hasFailed = true
   const [state, refusal] = [AuthState.of(request), thrown.get(error)]
   const location = state && refusal && prepare(request, reply, state, refusal)
   if (location !== undefined) progressOf(request).redirect = location

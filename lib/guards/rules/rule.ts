@@ -1,4 +1,27 @@
-import { both, type Check, either } from './check.js'
+import type { FastifyRequest } from 'fastify'
+import type { Awaitable } from '../../../types/time.js'
+import type { AuthState } from '../../auth/state.js'
+
+/** Why a guard keeps a request out. */
+export interface Refusal {
+  readonly status: 401 | 403
+  readonly error: (state: AuthState) => Error
+  readonly challenge?: string | undefined
+  /** The user is known, and must prove again who they are. */
+  readonly asksToConfirm?: boolean
+}
+
+/**
+ * When an async predicate's earlier answer in this request is used, and the predicate is not asked again:
+ * - `never`;
+ * - `if-unchanged`: if the auth object and the session's data are as they were then;
+ * - `if-unchanged-except-permits`: the same, but a `permit`'s earlier answer may date from before the body was read;
+ * - `if-same-user`: if it is still the same user. This is for `require`, which cannot wait for a new answer.
+ */
+export type KeepAnswer = 'never' | 'if-unchanged' | 'if-unchanged-except-permits' | 'if-same-user'
+
+/** The decision in a guard: it returns a refusal, or nothing to let the request in. */
+export type Check = (auth: object, request: FastifyRequest, keep: KeepAnswer) => Awaitable<Refusal | undefined>
 
 /** The scopes that a guard asks of a token. It is `undefined` if the guard may accept other mechanisms too. */
 export type TokenScopes = readonly string[] | undefined
@@ -12,40 +35,6 @@ export interface Rule {
   readonly early: Check
   /** For OpenAPI: a request passes by meeting any one of these. */
   readonly alternatives: readonly TokenScopes[]
+  /** The rules that were passed to `anyOf`, if that made this one. */
+  readonly choices?: readonly Rule[]
 }
-
-/** The rule of each hook that enforces one. */
-export const hookRules = new WeakMap<object, Rule>()
-/** The rule of each handler that enforces one, from `handle`, or from `dispatch` with no plain fallback. */
-export const handlerRules = new WeakMap<object, Rule>()
-/** The predicates that only a token satisfies. */
-export const tokenPredicates = new WeakSet<object>()
-
-export const simpleRule = (name: string, check: Check, scopes?: TokenScopes): Rule => ({
-  name,
-  check,
-  early: check,
-  alternatives: [scopes],
-})
-
-/** Adds a check to a rule. One that may read the request's body is never early, and nor is anything after it. */
-export function ruleWith(rule: Rule, step: string, next: Check, needsBody = false): Rule {
-  const check = both(rule.check, next)
-  const early = needsBody || rule.early !== rule.check ? rule.early : check
-  return { name: `${rule.name}.${step}`, check, early, alternatives: rule.alternatives }
-}
-
-export function anyRule(rules: readonly Rule[]): Rule {
-  if (rules.length === 1 && rules[0] !== undefined) return rules[0]
-  const check = either(rules.map(rule => rule.check))
-  const early = rules.every(rule => rule.early === rule.check) ? check : either(rules.map(rule => rule.early))
-  return {
-    name: `anyOf(${rules.map(rule => rule.name).join(', ')})`,
-    check,
-    early,
-    alternatives: rules.flatMap(rule => rule.alternatives),
-  }
-}
-
-/** The route options in which a guard keeps the handler from running. */
-export const PROTECTING_HOOKS = ['onRequest', 'preValidation', 'preHandler']

@@ -3,6 +3,7 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import autoload from '@fastify/autoload'
 import cors from '@fastify/cors'
+import middie from '@fastify/middie'
 import fastifyStatic from '@fastify/static'
 import websocket from '@fastify/websocket'
 import { anyOf, customAuth, guard } from 'fastify-auth-suite'
@@ -131,4 +132,36 @@ t.test('a permit waits for the body even when another step follows it', async t 
     .protect(app)
     .post('/', () => 'ok')
   t.strictSame(await statuses('/', { method: 'POST', body: { ok: true } }), [401, 401, 401, 200, 503])
+})
+
+t.test('a protect that covers nothing is reported at boot, and one that covers anything is not', async t => {
+  const inScope = (declare, options) => app => app.register(async scope => void (await declare(scope)), options)
+  const middleware = (_request, _response, next) => next()
+  const withMiddie = setUp => app => setUp(app.register(middie))
+  for (const [name, setUp, isReported] of [
+    ['as a plugin', app => app.register(loggedIn.protect), true],
+    ['an empty scope', inScope(scope => loggedIn.protect(scope), { prefix: '/admin' }), true],
+    ["as a plugin, beside the root's middleware", withMiddie(app => app.register(loggedIn.protect)), true],
+    ['the root', app => loggedIn.protect(app)],
+    ['an earlier route', inScope(scope => loggedIn.protect(scope.get('/x', () => 'x')))],
+    ["a child's route", inScope(scope => loggedIn.protect(scope).register(async child => child.get('/x', () => 'x')))],
+    ['a not-found handler', inScope(scope => loggedIn.protect(scope.setNotFoundHandler(() => 'x')))],
+    ['later middleware', withMiddie(inScope(scope => loggedIn.protect(scope).use(middleware)))],
+    [
+      'earlier middleware',
+      inScope(async scope => (await scope.register(middie), loggedIn.protect(scope.use(middleware)))),
+    ],
+  ]) {
+    const app = createApp(t)
+    setUp(app)
+    await app
+      .register(customAuth, byHeader)
+      .get('/payroll', () => 'private')
+      .ready()
+    t.strictSame(
+      app.logs.map(line => /protect\(\) covers nothing/.test(line)),
+      isReported ? [true] : [],
+      name,
+    )
+  }
 })

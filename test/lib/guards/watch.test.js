@@ -2,9 +2,21 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { connect } from 'node:net'
 import { PassThrough } from 'node:stream'
 import { setTimeout } from 'node:timers/promises'
-import { basicAuth, bearerToken, cookieToken, guard, rawAuth } from 'fastify-auth-suite'
+import { restartable } from '@fastify/restartable'
+import { basicAuth, bearerToken, cookieToken, customAuth, guard, rawAuth } from 'fastify-auth-suite'
 import t from 'tap'
-import { admin, basic, latch, listen, loggedIn, MINUTE, sessionApp, until } from '../../support/app.js'
+import {
+  admin,
+  basic,
+  byHeader,
+  createApp,
+  latch,
+  listen,
+  loggedIn,
+  MINUTE,
+  sessionApp,
+  until,
+} from '../../support/app.js'
 import { audit } from '../../support/events.js'
 import { plainEnv, ROOT, runProcess } from '../../support/processes.js'
 import { secret, sign } from '../../support/tokens.js'
@@ -90,24 +102,28 @@ t.test("watch follows its own request's login, and ends at once for a request th
   t.strictSame([own.ends, (await open({})).ends], [[], ['AUTH_UNAUTHORIZED missing']])
 })
 
-t.test('watch stops when it is told to, when its client leaves or has left, and when the app closes', async t => {
-  const { app, open, cookie, isQuiet } = await site(t)
-  const stopped = await open({ cookie })
-  t.equal(await isQuiet(), false)
-  stopped.stop()
-  t.ok(await isQuiet(), 'told to')
-  await (await open({ cookie })).response.body.cancel()
-  t.ok(await isQuiet(), 'the client has left')
-  const [gate, leaving] = [latch(), new AbortController()]
-  const gone = open({ cookie }, { before: gate.wait }, leaving.signal).catch(() => {})
-  await gate.reached.then(() => leaving.abort())
-  await Promise.all([gone, setTimeout(50).then(gate.open)])
-  t.ok(await isQuiet(), 'the client left while the session loaded')
-  const ends = []
-  admin.watch(await rawAuth(app)({ method: 'GET', headers: { cookie } }), error => ends.push(error), every)
-  await app.close()
-  t.strictSame([await isQuiet(), ends], [true, []], 'the app has closed')
-})
+t.test(
+  'watch stops when it is told to, and when its client leaves or has left, and it checks nothing once the app has closed',
+  async t => {
+    const { app, open, cookie, isQuiet } = await site(t)
+    const stopped = await open({ cookie })
+    t.equal(await isQuiet(), false)
+    stopped.stop()
+    t.ok(await isQuiet(), 'told to')
+    await (await open({ cookie })).response.body.cancel()
+    t.ok(await isQuiet(), 'the client has left')
+    const [gate, leaving] = [latch(), new AbortController()]
+    const gone = open({ cookie }, { before: gate.wait }, leaving.signal).catch(() => {})
+    await gate.reached.then(() => leaving.abort())
+    await Promise.all([gone, setTimeout(50).then(gate.open)])
+    t.ok(await isQuiet(), 'the client left while the session loaded')
+    const ends = []
+    admin.watch(await rawAuth(app)({ method: 'GET', headers: { cookie } }), error => ends.push(error.code), every)
+    const closing = await open({ cookie })
+    await app.close()
+    t.strictSame([await isQuiet(), ends, closing.ends], [true, ['AUTH_UNAVAILABLE'], []], 'the app has closed')
+  },
+)
 
 t.test('a callback or a predicate that fails under watch does not end the process', async t => {
   const { app, open, cookie } = await site(t)
@@ -193,4 +209,70 @@ t.test('watching a Basic password that is not cached is warned of once', async t
     await setTimeout(100)
     t.equal(app.logs.filter(line => line.includes("Set basicAuth's cache")).length, count)
   }
+})
+
+t.test('a watch goes on while the app waits to close, and so notices a logout', async t => {
+  const { app, open, cookie, store, loads } = await site(t, { fastify: { forceCloseConnections: false } })
+  const leave = new AbortController()
+  const { ends } = await open({ cookie }, {}, leave.signal)
+  const closed = app.close()
+  const before = loads()
+  await until(() => loads() > before + 2)
+  t.strictSame(ends, [])
+  store.inner.destroy(cookie.slice(4, 26))
+  await until(() => ends.length > 0)
+  leave.abort()
+  app.server.closeAllConnections()
+  await closed
+  t.strictSame(ends, ['AUTH_UNAUTHORIZED expired'])
+})
+
+t.test(
+  'a watch whose connection outlives the app calls back as the app closes, or at once if it starts later',
+  async t => {
+    const app = createApp(t)
+    await app.register(customAuth, byHeader)
+    const request = await rawAuth(app)({ headers: { as: 'admin' } })
+    const ends = []
+    const watch = () => admin.watch(request, error => ends.push(error.code), { every: '1h' })
+    watch()
+    watch()()
+    await app.close()
+    t.strictSame(ends, ['AUTH_UNAVAILABLE'])
+    watch()
+    await setTimeout(1)
+    t.strictSame(ends, ['AUTH_UNAVAILABLE', 'AUTH_UNAVAILABLE'])
+  },
+)
+
+t.test("after a restart, the old app's watches have called back, and the new app's work", async t => {
+  const [ends, db] = [[], { user: { username: 'member' } }]
+  const app = await restartable(async (create, options) => {
+    const next = create({ ...options, forceCloseConnections: false })
+    await next.register(customAuth, { authenticate: () => db.user })
+    return next.get('/', (request, reply) => {
+      reply.hijack().raw.writeHead(200, { connection: 'close' }).write('open')
+      loggedIn.watch(request, error => (ends.push(error.code), reply.raw.end()), every)
+    })
+  }, {})
+  t.teardown(() => app.close())
+  const url = await listen(app)
+  const first = await fetch(url)
+  await app.restart()
+  await first.text()
+  const second = await fetch(url)
+  db.user = null
+  await second.text()
+  t.strictSame(ends, ['AUTH_UNAVAILABLE', 'AUTH_UNAUTHORIZED'])
+})
+
+t.test("a watch's checks leave nothing behind on the request that it watches", async t => {
+  let answer = true
+  const slow = loggedIn.permit(async () => answer)
+  const { open, cookie } = await site(t)
+  let watched
+  const { ends } = await open({ cookie }, { g: slow, before: request => slow.run((watched = request), () => {}) })
+  answer = false
+  await until(() => ends.length > 0)
+  t.strictSame([ends, slow.allows(watched)], [['AUTH_FORBIDDEN'], true])
 })

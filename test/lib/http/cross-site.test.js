@@ -197,3 +197,14 @@ t.test('Origin: file:// is told that it cannot be trusted, in a request and in t
   )
   await refusesToBoot(t, session, { identify: false, csrf: { trustedOrigins: ['file://'] } }, /every local file/)
 })
+
+t.test('the first refusal that was judged by the Host is explained in the log', async t => {
+  const { app, run } = await sessionApp(t)
+  const post = headers => run('', undefined, { method: 'POST', headers: { host: 'localhost:3000', ...headers } })
+  await post({ origin: 'https://evil.example', 'sec-fetch-site': 'cross-site' })
+  t.strictSame(app.logs, [])
+  for (const origin of ['http://localhost:5173', 'https://other.example'])
+    t.equal((await post({ origin })).statusCode, 403)
+  t.equal(app.logs.length, 1)
+  t.match(JSON.parse(app.logs[0]), { level: 40, msg: /Origin "http:\/\/localhost:5173".*Host "localhost:3000"/ })
+})

@@ -1,6 +1,6 @@
 import { customAuth, denyByDefault, guard } from 'fastify-auth-suite'
 import t from 'tap'
-import { admin, createApp, loggedIn, sessionApp } from '../../../support/app.js'
+import { createApp, loggedIn, sessionApp } from '../../../support/app.js'
 
 const handler = () => 'in'
 
@@ -65,28 +65,6 @@ t.test("a guard that is its route's last hook is asked once", async t => {
   await app.register(customAuth, { authenticate: () => ({}) })
   app.get('/', { preHandler: guard(() => ++asked > 0) }, handler)
   for (const count of [1, 2]) t.strictSame([(await app.inject('/')).body, asked], ['in', count])
-})
-
-/** A public route that calls a 404 handler, which `setUp` adds in a scope that is registered after it. */
-async function callingNotFound(t, setUp) {
-  const app = createApp(t)
-  await app.register(customAuth, { authenticate: ({ headers }) => headers.as && { username: 'a', admin: true } })
-  app.get('/*', (_request, reply) => reply.callNotFound())
-  await app.register(async scope => void setUp(scope))
-  return [(await app.inject('/page')).statusCode, (await app.inject({ url: '/page', headers: { as: 'admin' } })).body]
-}
-
-t.test('a protected not-found handler is guarded when a public route calls it', async t => {
-  const [status] = await callingNotFound(t, scope =>
-    scope.addHook('preHandler', async (_request, reply) => reply.code(418).send()).setNotFoundHandler(handler),
-  )
-  if (status !== 418) return t.pass('', { skip: "this release of Fastify runs none of that handler's hooks" })
-  for (const g of [loggedIn, admin])
-    t.strictSame(await callingNotFound(t, scope => g.protect(scope).setNotFoundHandler(handler)), [401, 'in'])
-})
-
-t.test('a not-found handler from handle() is guarded on every release of Fastify', async t => {
-  t.strictSame(await callingNotFound(t, scope => scope.setNotFoundHandler(admin.handle(handler))), [401, 'in'])
 })
 
 t.test("an app's hook is never taken for a guard by its name, and a logout during a predicate counts", async t => {

@@ -125,3 +125,17 @@ t.test("another user's password cannot confirm a session", async t => {
     t.strictSame([response.statusCode, await outcome({ cookie })], [403, 'AUTH_LOGIN_TOO_OLD'])
   }
 })
+
+t.test('of the refusals of anyOf, a login that is too old ranks first, then a 403, then a 401', async t => {
+  const [tooOld, forbidden, unknown] = [loggedIn.recent('10m'), loggedIn.permit(() => false), guard(() => false)]
+  const { start, run, now } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  now.advance(11 * MINUTE)
+  for (const [guards, code] of [
+    [[forbidden, tooOld, unknown], 'AUTH_LOGIN_TOO_OLD'],
+    [[tooOld, forbidden], 'AUTH_LOGIN_TOO_OLD'],
+    [[unknown, tooOld], 'AUTH_LOGIN_TOO_OLD'],
+    [[unknown, forbidden, unknown], 'AUTH_FORBIDDEN'],
+  ])
+    t.equal((await run(cookie, request => anyOf(...guards).require(request))).json().code, code)
+})

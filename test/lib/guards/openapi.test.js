@@ -16,8 +16,8 @@ import {
 import { jsonSchemaTransform, serializerCompiler, validatorCompiler } from 'fastify-type-provider-zod'
 import t from 'tap'
 import { z } from 'zod'
-import { createApp, loggedIn } from '../../../support/app.js'
-import { secret } from '../../../support/tokens.js'
+import { createApp, loggedIn } from '../../support/app.js'
+import { secret } from '../../support/tokens.js'
 
 const handler = () => 'ok'
 

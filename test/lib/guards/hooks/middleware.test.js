@@ -4,7 +4,7 @@ import middie from '@fastify/middie'
 import express from 'express'
 import { customAuth, denyByDefault, session } from 'fastify-auth-suite'
 import t from 'tap'
-import { admin, createApp, listen, loggedIn } from '../../support/app.js'
+import { admin, createApp, listen, loggedIn } from '../../../support/app.js'
 
 const PEOPLE = { member: { username: 'member' }, admin: { username: 'admin', admin: true } }
 const preflight = {

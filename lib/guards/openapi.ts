@@ -1,9 +1,8 @@
-import { placementsIn, type SecurityScheme } from '../../auth/placement.js'
-import { errors } from '../../reporting/errors.js'
-import { isObject } from '../../options/options.js'
-import { routeRules, rulesOf, type SeenRoute, seenRoute } from './seen-routes.js'
-import type { Rule, TokenScopes } from '../rules/rule.js'
-import { originalOf } from './wrapped-hooks.js'
+import { placementsIn, type SecurityScheme } from '../auth/placement.js'
+import { errors } from '../reporting/errors.js'
+import { isObject } from '../options/options.js'
+import { RouteRecord } from './records/route.js'
+import type { Rule, TokenScopes } from './rules/rule.js'
 
 /** What @fastify/swagger passes to its `transform` option, as far as it is needed here. */
 interface Documented {
@@ -60,26 +59,28 @@ function alternativesOf(rules: Rule[]): readonly TokenScopes[] {
 
 function withSecurity(
   schema: { response?: { default?: object } },
-  route: SeenRoute,
+  route: RouteRecord,
   document: OpenApiDocument,
 ): object {
-  const schemes = placementsIn(route.scope)
+  const schemes = placementsIn(route.scope.instance)
     .flatMap(placement => placement.schemes)
     .filter(({ name }) => route.options.config?.session !== false || !name.startsWith('session'))
     .map(scheme => ({ ...scheme, key: declare(document, scheme) }))
-  const rules = rulesOf(route)
+  const rules = route.rulesFor()
+  const hasPublicMethod = [...route.decisions.values()].includes('public')
   if (rules.length === 0) {
     // An empty list would keep Swagger UI from sending credentials to a route such as /logout. `{}` makes them optional.
     const optional = schemes.flatMap(({ key }) => (key === undefined ? [] : [{ [key]: [] }]))
     // Any other route may be behind a check of the app's own, which the document's `security` describes.
-    const isPublic = route.byDefault === 'public' || route.options.config?.public === true
+    const isPublic = hasPublicMethod || route.options.config?.public === true
     if (!isPublic && (document.security !== undefined || optional.length === 0)) return schema
     return { security: optional.length > 0 ? [{}, ...distinct(optional)] : [], ...schema }
   }
   const requirements = alternativesOf(rules).flatMap(scopes =>
     schemes.flatMap(({ key, isToken }) => (key !== undefined && (isToken || !scopes) ? [{ [key]: scopes ?? [] }] : [])),
   )
-  const security = distinct(requirements)
+  // The methods of one route share a schema, so credentials are optional if any of them is public.
+  const security = distinct(hasPublicMethod ? [{}, ...requirements] : requirements)
   const coversRefusals = Object.keys(schema.response ?? {}).some(status => /^4xx$/i.test(status))
   const response = {
     ...(!coversRefusals && refusalResponses(schema.response?.default)),
@@ -105,13 +106,12 @@ export function openapiSecurity<Input extends Documented>(
       throw new errors.InvalidUse('openapiSecurity() needs OpenAPI 3: give @fastify/swagger the option openapi')
     }
     const { schema = input.schema ?? {}, url = input.url } = first?.(input) ?? {}
-    const options = originalOf(input.route)
-    const route = seenRoute(options)
-    if (route === undefined && routeRules(options).length > 0) {
+    const route = RouteRecord.ofOptions(input.route)
+    if (route?.isListed === false && route.hasOwnGuard) {
       throw new errors.InvalidUse(
         `openapiSecurity() cannot tell what guards ${url}. Await the mechanism's register() before that route`,
       )
     }
-    return { schema: route === undefined ? schema : withSecurity(schema, route, openapiObject), url }
+    return { schema: route?.isListed ? withSecurity(schema, route, openapiObject) : schema, url }
   }
 }

@@ -1,0 +1,66 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { isPromise } from '../async/awaitable.js'
+import { WatchedPromise } from '../async/watched-promise.js'
+import { AuthState } from '../auth/state.js'
+import { headersHaveLeft } from '../http/headers.js'
+import { sendWatcher } from '../http/send-watcher.js'
+import { asError, errors } from '../reporting/errors.js'
+import { surviving } from '../reporting/survive.js'
+import { logFailure } from '../reporting/warn-once.js'
+import { abandon } from './rules/enforce.js'
+import { awaitRule, enterByCall } from './rules/forms.js'
+import { notePass } from './rules/last-check.js'
+import type { Rule } from './rules/rule.js'
+
+type Work = (auth: unknown) => unknown
+
+const UNAWAITED = "a guard's run() failed, and nobody awaited it"
+
+/** Says whether the rule still accepts the request, as far as that can be told without asking an async predicate. */
+function stillAccepts(rule: Rule, auth: object, request: FastifyRequest): boolean {
+  try {
+    const outcome = rule.check(auth, request, 'if-same-user')
+    abandon(outcome)
+    return !isPromise(outcome) && outcome === undefined
+  } catch {
+    return false
+  }
+}
+
+async function judgeThenWork(rule: Rule, request: FastifyRequest, work: Work): Promise<unknown> {
+  if (typeof work !== 'function')
+    throw new errors.InvalidUse('run() takes the work as a function: g.run(request, auth => …)')
+  const state = enterByCall('run', request)
+  const { auth } = await awaitRule(rule, state, 'never')
+  const user = state.session?.user
+  try {
+    return await work(auth)
+  } finally {
+    // In a hook, the rule must still pass before the handler. The exception is work that itself changes the user, as a
+    // logout does, or takes the right away.
+    const isSameUser = auth !== null && state.auth === auth && state.session?.user === user
+    const isOpen = state.readOnly === undefined && !state.reply.sent
+    if (isOpen && isSameUser && stillAccepts(rule, auth, state.reply.request)) notePass(state, rule)
+  }
+}
+
+/** Returns what to do with a failure that nobody has awaited: it becomes the response, unless one has begun. */
+function sendOrLog(reply: FastifyReply): (error: unknown) => void {
+  const whenIdle = sendWatcher(reply)
+  return error =>
+    whenIdle(hasBegun => {
+      if (hasBegun || reply.sent || headersHaveLeft(reply)) logFailure(reply.log, error, UNAWAITED)
+      else reply.send(asError(error))
+    })
+}
+
+/** `g.run`. The response never waits for it, since its work may be what sends the response. */
+export function runWithRule(rule: Rule, request: FastifyRequest, work: Work): Promise<unknown> {
+  const state = typeof request?.raw === 'object' ? AuthState.of(request) : undefined
+  const log = state?.reply.log
+  const report =
+    state === undefined || state.readOnly !== undefined || state.reply.sent
+      ? (error: unknown) => logFailure(log, error, UNAWAITED)
+      : surviving(state.reply.log, sendOrLog(state.reply))
+  return WatchedPromise.of(judgeThenWork(rule, request, work), report)
+}

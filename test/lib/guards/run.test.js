@@ -1,0 +1,107 @@
+import { setTimeout } from 'node:timers/promises'
+import { customAuth, loginRedirect, rawAuth } from 'fastify-auth-suite'
+import t from 'tap'
+import { byHeader, createApp, latch, loggedIn, messagesOf, sessionApp, statusesOf, until } from '../../support/app.js'
+
+const owner = loggedIn.permit(async auth => auth.admin === true)
+const handler = () => 'private'
+
+async function site(t) {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  return app
+}
+
+t.test('the failure of a run that nobody awaits becomes the response', async t => {
+  const app = await site(t)
+  await app.register(loginRedirect, { to: '/login' })
+  const slips = {
+    plain: (request, reply) => owner.run(request, () => reply.send('private')),
+    then: (request, reply) => owner.run(request, handler).then(text => reply.send(text)),
+    finally: (request, reply) => owner.run(request, () => reply.send('private')).finally(() => {}),
+    typed: (request, reply) => owner.run(request, () => reply.send('private'), reply.type('text/html')),
+    twice: (request, reply) => [owner.run(request, () => reply.send('private')), owner.run(request, handler)],
+  }
+  for (const [name, slip] of Object.entries(slips)) app.get(`/${name}`, (request, reply) => void slip(request, reply))
+  app.get('/throws', request => void owner.run(request, () => Promise.reject(null)))
+  const [holdsProcess, typed] = [setInterval(() => {}, 100), statusesOf(app, '/typed')]
+  for (const name of ['plain', 'then', 'finally', 'twice'])
+    t.strictSame(await statusesOf(app, `/${name}`), [401, 403, 200], name)
+  t.strictSame(await typed.finally(() => clearInterval(holdsProcess)), [401, 403, 200])
+  t.strictSame(await statusesOf(app, '/throws'), [401, 403, 500])
+  t.equal((await app.inject({ url: '/plain', headers: { accept: 'text/html' } })).statusCode, 303)
+})
+
+t.test('a run that fails while the response waits in onSend is only logged', async t => {
+  const app = await site(t)
+  const onSend = () => setTimeout(30)
+  app.get('/after', { onSend }, request => (owner.run(request, handler), 'public'))
+  app.get('/before', { onSend }, (request, reply) => void (reply.send('public'), owner.run(request, handler)))
+  app.get('/sent', (request, reply) => void (reply.send('public'), owner.run(request, handler)))
+  for (const url of ['/after', '/before', '/sent']) {
+    app.logs.length = 0
+    const { statusCode, body } = await app.inject(url)
+    await until(() => app.logs.length > 0)
+    t.strictSame(
+      [statusCode, body, await messagesOf(app)],
+      [200, 'public', ["a guard's run() failed, and nobody awaited it"]],
+    )
+  }
+})
+
+t.test('a run on a request from rawAuth is logged, and one that is caught is left alone', async t => {
+  const app = await site(t)
+  app.get('/', request => owner.run(request, handler).catch(() => 'caught'))
+  t.strictSame([(await app.inject('/')).body, await messagesOf(app)], ['caught', []])
+  owner.run(await rawAuth(app)({ headers: {}, method: 'GET', url: '/' }), handler)
+  await until(() => app.logs.length > 0)
+  t.match(JSON.parse(app.logs[0]), { level: 50, err: { code: 'AUTH_UNAUTHORIZED' } })
+})
+
+t.test('the response does not wait for a run', async t => {
+  const [app, gate] = [await site(t), latch()]
+  app.get('/', request => (loggedIn.run(request, gate.wait), 'at once'))
+  t.equal((await app.inject({ url: '/', headers: { as: 'member' } })).body, 'at once')
+  gate.open()
+})
+
+const CHANGES = {
+  nothing: () => {},
+  count: ({ auth }) => auth.count++,
+  destroy: ({ session }) => session.destroy(),
+  assignment: ({ auth }) => delete auth.username,
+  login: ({ session }) => session.login({ username: 'other' }),
+  spend: ({ auth }) => (auth.admin = false),
+}
+
+t.test('a pass by run in a hook is checked again before the handler, unless its own work changed the user', async t => {
+  const admin = loggedIn.permit(auth => auth.admin === true)
+  const onRequest = request => admin.run(request, () => CHANGES[request.query.work](request)).then(() => {})
+  const preHandler = async request => void (await CHANGES[request.query.later](request))
+  const { app, start } = await sessionApp(t, { setUp: app => app.get('/x', { onRequest, preHandler }, handler) })
+  for (const [work, later, status] of [
+    ['nothing', 'nothing', 200],
+    ['nothing', 'destroy', 401],
+    ['count', 'assignment', 401],
+    ['count', 'login', 403],
+    ['destroy', 'nothing', 200],
+    ['assignment', 'nothing', 200],
+    ['login', 'nothing', 200],
+    ['spend', 'nothing', 200],
+  ]) {
+    const headers = { cookie: await start({ username: 'boss', admin: true, count: 0 }) }
+    t.equal((await app.inject({ url: '/x', query: { work, later }, headers })).statusCode, status, `${work}, ${later}`)
+  }
+})
+
+t.test("an async guard's run in a hook is asked once, and its work may log in another user", async t => {
+  let asked = 0
+  const slow = loggedIn.permit(async auth => (asked++, auth.admin === true))
+  const preHandler = request => slow.run(request, () => CHANGES[request.query.work](request)).then(() => {})
+  const { app, start } = await sessionApp(t, { setUp: app => app.get('/x', { preHandler }, handler) })
+  for (const work of ['nothing', 'login']) {
+    asked = 0
+    const headers = { cookie: await start({ username: 'boss', admin: true }) }
+    t.strictSame([(await app.inject({ url: '/x', query: { work }, headers })).statusCode, asked], [200, 1], work)
+  }
+})
