@@ -1,16 +1,19 @@
 import type { FastifyReply } from 'fastify'
 import { configOf } from './fastify-internals.js'
-import { hasSentHeaders, headerLines, rawHeaderLines } from './headers.js'
-import { beforeHeaders } from './reply-patches.js'
+import { headerLines, rawHeaderLines } from './headers.js'
+import { PendingCredentials } from './pending-credentials.js'
+import { beforeHeaders, filterHeaderReads, type HeaderValue } from './reply-patches.js'
 
-// The cache policy is decided as the headers leave, and no sooner. An app may set its own `no-store` only where a
-// response has no policy yet, and an early `private` of ours would keep that out.
+// The cache policy is set as the headers leave, and no sooner. An app may set its own `no-store` only where a response has
+// no policy yet, and an early `private` of ours would keep that out. But a cache in a hook must see that the response is
+// private, so `getHeader` and `getHeaders` show the policy that it will leave with, while `hasHeader` stays false.
 
 /** What is known about a response that limits the headers that it may leave with. */
 export type Limit = 'isGuarded' | 'setsCookie' | 'carriesSecret' | 'hasFailedSave'
-type ResponseLimits = Record<Limit, boolean>
 
 const kLimits = Symbol('fastify-auth-suite.limits')
+type Limited = FastifyReply & { [kLimits]?: ResponseLimits }
+
 /** CDNs and proxies obey these in place of `Cache-Control`: those of RFC 9213, and Varnish's, Akamai's and nginx's. */
 const CDN_POLICY = /(.-cache|^surrogate|^edge)-control$|^x-accel-expires$/i
 const FORBIDS_SHARING = /^0$|(^|,) *(no-store|private) *(,|$)/i
@@ -25,57 +28,97 @@ function privatePolicy(lines: string[]): string {
 }
 
 const isOnMostResponses = (name: string): boolean =>
-  name === 'content-type' || name === 'content-length' || name === 'cache-control' || name === 'set-cookie'
+  name === 'content-type' || name === 'content-length' || name === 'cache-control'
 
-/** Says whether the headers that `writeHead` was given can leave as they are, as most guarded responses' can. */
-function isSettled(reply: FastifyReply, limits: ResponseLimits, given: Record<string, unknown>): boolean {
-  if (limits.carriesSecret || limits.hasFailedSave) return false
-  // Fastify passes its own object of headers to `writeHead`, so this lands in `given` unless the reply was hijacked.
-  if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'private')
-  if (given['cache-control'] !== 'private') return false
-  if (limits.setsCookie && given['set-cookie'] !== reply.getHeader('set-cookie')) return false
-  for (const name in given) if (!isOnMostResponses(name) && CDN_POLICY.test(name)) return false
-  return !reply.raw.getHeaderNames().some(name => CDN_POLICY.test(name))
-}
+/** The limits on one response, and the credentials that it is to carry. They are applied as its headers leave. */
+class ResponseLimits implements Record<Limit, boolean> {
+  isGuarded = false
+  setsCookie = false
+  carriesSecret = false
+  hasFailedSave = false
+  credentials: PendingCredentials | undefined
+  readonly #reply: FastifyReply
+  /** A hook was shown our policy in place of none. It may have meant to set `no-store` if there was none. */
+  #hasShownDefault = false
 
-/** A hijacked reply sends only what is on the raw response, and a login's cookie must leave all the same. */
-export function copyCookiesToRaw(reply: FastifyReply): void {
-  const { raw } = reply
-  const onRaw = rawHeaderLines(raw, 'set-cookie')
-  const isAbsent = (line: string) => !onRaw.some(other => other.startsWith(line.slice(0, line.indexOf('=') + 1)))
-  const absent = headerLines(reply, 'set-cookie').filter(isAbsent)
-  if (absent.length === 0 || hasSentHeaders(raw)) return
-  raw.setHeader('set-cookie', [...onRaw, ...absent])
-  const policy = reply.getHeader('cache-control')
-  if (policy !== undefined && !raw.hasHeader('cache-control')) raw.setHeader('cache-control', policy)
-}
+  constructor(reply: FastifyReply) {
+    this.#reply = reply
+    beforeHeaders(reply, this)
+    filterHeaderReads(reply, this)
+  }
 
-function applyLimits(reply: FastifyReply, limits: ResponseLimits): void {
-  const { raw, request } = reply
-  if (limits.setsCookie) copyCookiesToRaw(reply)
-  // @fastify/cookie adds the handler's cookies in an `onSend` hook of its own, which may run after the save.
-  if (limits.hasFailedSave) raw.removeHeader('set-cookie')
-  const lines = rawHeaderLines(raw, 'cache-control')
-  // Caches know that `Set-Cookie` is special, but not that the session's header is. So that response is never stored.
-  const isNeverStored = limits.carriesSecret || limits.hasFailedSave
-  const mayBeShared = !isNeverStored && !limits.setsCookie && configOf(request).sharedCache === true
-  if (mayBeShared && lines.length > 0) return
-  raw.setHeader('cache-control', isNeverStored ? 'no-store' : privatePolicy(lines))
-  for (const name of mayBeShared ? [] : raw.getHeaderNames()) {
-    if (CDN_POLICY.test(name) && !FORBIDS_SHARING.test(String(raw.getHeader(name)))) raw.removeHeader(name)
+  /** Caches know that `Set-Cookie` is special, but not that the session's header is. So that response is never stored. */
+  get #isNeverStored(): boolean {
+    return this.carriesSecret || this.hasFailedSave
+  }
+
+  get #mayBeShared(): boolean {
+    return !this.#isNeverStored && !this.setsCookie && configOf(this.#reply.request).sharedCache === true
+  }
+
+  /** Returns what a hook that reads a header sees. */
+  shown(name: string, value: HeaderValue): HeaderValue {
+    if (name !== 'cache-control') return this.credentials ? this.credentials.without(name, value) : value
+    if (this.#mayBeShared) return value
+    if (this.#isNeverStored) return 'no-store'
+    this.#hasShownDefault ||= value === undefined
+    return privatePolicy([value ?? []].flat().map(String))
+  }
+
+  /** Returns the headers to send, if those that `writeHead` was given need little change. Most responses' do. */
+  settle(given: Record<string, unknown>): Record<string, unknown> | undefined {
+    const reply = this.#reply
+    if (this.#isNeverStored || this.#hasShownDefault) return undefined
+    // Fastify passes its own object of headers to `writeHead`, so this lands in `given` unless the reply was hijacked.
+    if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'private')
+    if (given['cache-control'] !== 'private') return undefined
+    for (const name in given) if (!isOnMostResponses(name) && CDN_POLICY.test(name)) return undefined
+    if (reply.raw.getHeaderNames().some(name => CDN_POLICY.test(name))) return undefined
+    return this.credentials ? this.credentials.addedTo(given) : given
+  }
+
+  /** Applies the limits to the raw response, which has all the headers by now. */
+  amend(): void {
+    const { raw } = this.#reply
+    this.copyToRaw()
+    // @fastify/cookie adds the handler's cookies in an `onSend` hook of its own, which may run after the save.
+    if (this.hasFailedSave) raw.removeHeader('set-cookie')
+    const lines = rawHeaderLines(raw, 'cache-control')
+    if (this.#mayBeShared && lines.length > 0) return
+    // A bare `private` is ours, even if a hook that was shown it has set it again.
+    const policy = this.#isNeverStored ? 'no-store' : privatePolicy(lines)
+    raw.setHeader('cache-control', this.#hasShownDefault && policy === 'private' ? 'private, no-store' : policy)
+    for (const name of this.#mayBeShared ? [] : raw.getHeaderNames()) {
+      if (CDN_POLICY.test(name) && !FORBIDS_SHARING.test(String(raw.getHeader(name)))) raw.removeHeader(name)
+    }
+  }
+
+  /** A hijacked reply sends only what is on the raw response, and a login's cookie must leave all the same. */
+  copyToRaw(): void {
+    const reply = this.#reply
+    if (this.credentials?.writeToRaw() !== true) return
+    if (reply.hasHeader('cache-control') && !reply.raw.hasHeader('cache-control'))
+      reply.raw.setHeader('cache-control', headerLines(reply, 'cache-control'))
   }
 }
 
 /** Records a limit. All limits are applied together as the headers leave, so no later hook can undo one. */
-export function limitResponse(reply: FastifyReply & { [kLimits]?: ResponseLimits }, limit: Limit): void {
-  if (reply[kLimits] === undefined) {
-    const limits = { isGuarded: false, setsCookie: false, carriesSecret: false, hasFailedSave: false }
-    reply[kLimits] = limits
-    beforeHeaders(
-      reply,
-      given => isSettled(reply, limits, given),
-      () => applyLimits(reply, limits),
-    )
-  }
-  reply[kLimits][limit] = true
+export function limitResponse(reply: Limited, limit: Limit): void {
+  ;(reply[kLimits] ??= new ResponseLimits(reply))[limit] = true
+}
+
+/** Returns the credentials that a response is to carry, if it has been given any. */
+export const credentialsOn = (reply: Limited): PendingCredentials | undefined => reply[kLimits]?.credentials
+
+/** Prepares a response to carry a credential in a cookie, or in a header. */
+export function carryCredential(reply: Limited, limit: 'setsCookie' | 'carriesSecret'): PendingCredentials {
+  const limits = (reply[kLimits] ??= new ResponseLimits(reply))
+  limits[limit] = true
+  return (limits.credentials ??= new PendingCredentials(reply))
+}
+
+/** Puts the credentials on the raw response now, for code that is about to take that response over. */
+export function exposeCredentials(reply: Limited): void {
+  reply[kLimits]?.copyToRaw()
+  reply[kLimits]?.credentials?.hideAgainAtSend()
 }

@@ -2,8 +2,8 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CookieAttributes } from '../../types/browser.js'
 import type { Options } from '../options/options.js'
 import type { Warn } from '../reporting/warn-once.js'
-import { limitResponse } from './cache-policy.js'
-import { headerLines, rawHeaderLines, setHeaderLines } from './headers.js'
+import { carryCredential, credentialsOn } from './cache-policy.js'
+import { headerLines } from './headers.js'
 
 export const COOKIE_ATTRIBUTES = ['path', 'domain', 'sameSite', 'secure', 'partitioned'] as const
 export const COOKIE_NAME = "a cookie name: up to 256 letters, digits and !#$%&'*+-.^_`|~"
@@ -71,20 +71,15 @@ export class CookieWriter {
     return `${this.name}=${value}${this.#last.attributes}`
   }
 
-  #others(reply: FastifyReply): string[] {
-    return headerLines(reply, 'set-cookie').filter(line => !line.startsWith(`${this.name}=`))
-  }
-
+  /** Says whether the response sets a cookie of this name, be it ours or the app's. */
   isSet(reply: FastifyReply): boolean {
-    return this.#others(reply).length < headerLines(reply, 'set-cookie').length
+    const isNamed = (line: string) => line.startsWith(`${this.name}=`)
+    return credentialsOn(reply)?.has('set-cookie', this.name) === true || headerLines(reply, 'set-cookie').some(isNamed)
   }
 
-  /** Replaces any earlier line for this cookie. The value must need no escaping. */
+  /** Replaces any earlier value that we gave this cookie. The value must need no escaping. */
   set(reply: FastifyReply, value: string, lifeMs: number | undefined): void {
-    const line = this.#line(value, lifeMs)
-    if (reply.hasHeader('set-cookie')) setHeaderLines(reply, 'set-cookie', [...this.#others(reply), line])
-    else reply.header('set-cookie', line)
-    limitResponse(reply, 'setsCookie')
+    carryCredential(reply, 'setsCookie').set('set-cookie', this.name, this.#line(value, lifeMs))
     this.#warnIfDropped(reply.request)
   }
 
@@ -126,12 +121,7 @@ export class CookieWriter {
     return this.#attributes.sameSite === 'lax' ? 'Lax' : 'Strict'
   }
 
-  /** Takes this cookie off the response again, the raw one included: a stream or a hijacked reply sends that. */
   withdraw(reply: FastifyReply): void {
-    const onRaw = rawHeaderLines(reply.raw, 'set-cookie')
-    setHeaderLines(reply, 'set-cookie', this.#others(reply))
-    const others = onRaw.filter(line => !line.startsWith(`${this.name}=`))
-    if (others.length > 0) reply.raw.setHeader('set-cookie', others)
-    else reply.raw.removeHeader('set-cookie')
+    credentialsOn(reply)?.withdraw('set-cookie', this.name)
   }
 }

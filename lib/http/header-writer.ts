@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import { limitResponse } from './cache-policy.js'
+import { carryCredential, credentialsOn } from './cache-policy.js'
 
-/** Writes a credential into a response header. It goes on the raw response, so a hijacked reply sends it too. */
+/** Writes a credential into a response header. */
 export class HeaderWriter {
   readonly name: string
 
@@ -10,11 +10,10 @@ export class HeaderWriter {
   }
 
   set(reply: FastifyReply, value: string): void {
-    reply.raw.setHeader(this.name, value)
-    limitResponse(reply, 'carriesSecret')
+    carryCredential(reply, 'carriesSecret').set(this.name, this.name, value)
   }
 
   withdraw(reply: FastifyReply): void {
-    reply.raw.removeHeader(this.name)
+    credentialsOn(reply)?.withdraw(this.name, this.name)
   }
 }

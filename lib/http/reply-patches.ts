@@ -97,30 +97,68 @@ function headerPairs(headers: object): [string, unknown][] {
   )
 }
 
+/** A change to a response's headers as they leave. */
+interface LastChange {
+  /** Takes the object that `writeHead` was given. If it returns headers, those leave and `amend` is skipped, which is quicker. */
+  settle?(given: Record<string, unknown>): Record<string, unknown> | undefined
+  /** It finds all the headers on `reply.raw`. */
+  amend(): void
+}
+
 /**
- * Calls `amend` as the headers leave, with all of them on `reply.raw`. No hook runs that late: a later `onSend` hook, a
- * returned `Response` and a hijacked reply can all set headers, and they all end in `raw.writeHead`. Headers that
- * `isSettled` accepts leave as they are, which is quicker.
+ * Changes the headers as they leave. No hook runs that late: a later `onSend` hook, a returned `Response` and a hijacked
+ * reply can all set headers, and they all end in `raw.writeHead`.
  * Test: "a guarded response is private, whoever sets the header".
  */
-export function beforeHeaders(
-  { raw }: FastifyReply,
-  isSettled: (given: Record<string, unknown>) => boolean,
-  amend: () => void,
-): void {
+export function beforeHeaders({ raw }: FastifyReply, change: LastChange): void {
   const { writeHead } = raw as { writeHead: WriteHead }
   // V8 takes a function that is written straight into a property for long-lived, and the whole request would then
   // outlive its garbage collection. Declaring it first makes a login about a fifth cheaper.
   ;(raw as { writeHead: WriteHead }).writeHead = writeAmended
   function writeAmended(this: unknown, status: number, first: unknown, second: unknown): unknown {
-    if (hasSentHeaders(raw) || (isObject(first) && isSettled(first))) return writeHead.call(this, status, first, second)
+    if (hasSentHeaders(raw)) return writeHead.call(this, status, first, second)
+    const settled = isObject(first) ? change.settle?.(first) : undefined
+    if (settled !== undefined) return writeHead.call(this, status, settled, second)
     const pairs = headerPairs((typeof first === 'object' && first) || (second ?? {}))
     for (const [name] of pairs) raw.removeHeader(name)
     for (const [name, value] of pairs) {
       const lines = raw.hasHeader(name) ? [raw.getHeader(name), value].flat().map(String) : value
       raw.setHeader(name, lines as string | string[])
     }
-    amend()
+    change.amend()
     return writeHead.call(this, status, ...(typeof first === 'string' ? [first] : []))
   }
+}
+
+export type HeaderValue = ReturnType<FastifyReply['getHeader']>
+
+interface ReadFilter {
+  /** Takes a header's name in lower case, and what the reply has for it. */
+  shown(name: string, value: HeaderValue): HeaderValue
+}
+
+const kFilter = Symbol('fastify-auth-suite.filter')
+type Filtered = FastifyReply & { [kFilter]: ReadFilter }
+
+function getHeader(this: Filtered, name: string): HeaderValue {
+  return this[kFilter].shown(name.toLowerCase(), inherited(this).getHeader.call(this, name))
+}
+
+function getHeaders(this: Filtered): Record<string, HeaderValue> {
+  const all: Record<string, HeaderValue> = inherited(this).getHeaders.call(this)
+  all['cache-control'] ??= undefined
+  const shown = Object.entries(all).map(([name, value]) => [name, this[kFilter].shown(name, value)] as const)
+  return Object.fromEntries(shown.filter(([, value]) => value !== undefined))
+}
+
+/**
+ * Passes what `reply.getHeader` and `reply.getHeaders` return through a filter. Fastify sends a reply's headers without
+ * calling either, so this changes only what hooks see.
+ * Test: "a hook sees that a guarded response is private".
+ */
+export function filterHeaderReads(reply: FastifyReply, filter: ReadFilter): void {
+  const filtered = reply as Filtered
+  filtered[kFilter] = filter
+  filtered.getHeader = getHeader
+  filtered.getHeaders = getHeaders
 }

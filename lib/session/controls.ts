@@ -3,7 +3,7 @@ import type { Session } from '../../types/session.js'
 import type { Awaitable } from '../../types/time.js'
 import type { AuthState } from '../auth/state.js'
 import { asError, errors, unavailable } from '../reporting/errors.js'
-import { copyCookiesToRaw } from '../http/cache-policy.js'
+import { exposeCredentials } from '../http/cache-policy.js'
 import { configOf } from '../http/fastify-internals.js'
 import { isObject, Options } from '../options/options.js'
 import type { CallQueue } from './calls.js'
@@ -99,7 +99,7 @@ export class Controls implements Session {
       this.#checkWritable()
       if ((await action(session)) === 'dropped') throw new errors.SessionEnded()
       // Code that takes over the raw response may look for the cookie there.
-      if (session.sendsCredential) copyCookiesToRaw(this.#state.reply)
+      if (session.sendsCredential) exposeCredentials(this.#state.reply)
       return result?.() as Result
     })
   }

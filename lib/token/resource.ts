@@ -39,10 +39,5 @@ export function pointToMetadata(resources: readonly Resource[], reply: FastifyRe
   const [resource] = resources
     .filter(each => path.startsWith(`${each.path}/`))
     .sort((a, b) => b.path.length - a.path.length)
-  if (resource !== undefined)
-    beforeHeaders(
-      reply,
-      () => false,
-      () => amendChallenges(reply, resource, status),
-    )
+  if (resource !== undefined) beforeHeaders(reply, { amend: () => amendChallenges(reply, resource, status) })
 }

@@ -191,3 +191,35 @@ t.test('a guarded or cookie-setting response keeps only those headers for CDNs t
     t.equal(await kept('/shared', way, sharing), 5, `sharedCache, ${way}`)
   }
 })
+
+t.test('a hook sees that a guarded response is private, and what it would then have set is not lost', async t => {
+  const { app, ask } = await appWithRoles(t)
+  const reads = {
+    getHeader: reply => reply.getHeader('Cache-Control'),
+    getHeaders: reply => reply.getHeaders()['cache-control'],
+  }
+  let seen
+  app.addHook('onSend', async ({ query }, reply) => {
+    seen = [reads[query.read](reply), reply.hasHeader('cache-control')]
+    if (query.then) reply.header('cache-control', query.then)
+  })
+  const answer = ({ query }, reply) => (query.own ? reply.header('cache-control', query.own) : reply).send('in')
+  app.get('/', { preHandler: loggedIn }, answer).get('/open', answer)
+  app.get('/shared', { preHandler: loggedIn, config: { sharedCache: true } }, answer)
+  for (const read of Object.keys(reads)) {
+    for (const [url, ...expected] of [
+      ['/?', 'private', false, 'private, no-store'],
+      ['/?then=no-store', 'private', false, 'no-store'],
+      ['/?then=max-age=5', 'private', false, 'private, max-age=5'],
+      ['/?own=public,max-age=5', 'private, max-age=5', true, 'private, max-age=5'],
+      ['/?own=private', 'private', true, 'private'],
+      ['/?own=no-store', 'no-store', true, 'no-store'],
+      ['/shared?', undefined, false, 'private'],
+      ['/shared?own=public', 'public', true, 'public'],
+      ['/open?', undefined, false, undefined],
+    ]) {
+      const { headers } = await ask(`${url}&read=${read}`, 'member')
+      t.strictSame([...seen, headers['cache-control']], expected, `${read}: ${url}`)
+    }
+  }
+})

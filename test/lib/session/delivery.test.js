@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { connect } from 'node:http2'
 import { PassThrough } from 'node:stream'
+import { setTimeout } from 'node:timers/promises'
 import t from 'tap'
 import { cookieOf, latch, listen, MINUTE, sessionApp, setCookies, tick, until } from '../../support/app.js'
 
@@ -33,11 +34,12 @@ t.test('a stale cookie is not sent by a stream or a hijacked reply that starts l
     return store.inner.save({ ...record, version: record.version + 1, secretHash: 'another' }, record.version)
   }
   for (const respond of [
-    (cookie, _request, reply) => {
+    cookie => {
       const stream = new PassThrough()
-      until(() => reply.raw.hasHeader('set-cookie'))
+      until(() => stream.readableFlowing)
         .then(() => rotate(cookie))
-        .then(() => withdrawn(reply))
+        .then(() => (store.calls.length = 0))
+        .then(() => until(() => store.calls.includes('load')))
         .then(() => stream.end('late'))
       return stream
     },
@@ -69,11 +71,9 @@ for (const [name, meanwhile] of Object.entries({
     const { app, start, run, now } = await sessionApp(t)
     const [cookie, bystander] = [await start({ username: 'member' }), await start({ username: 'bystander' })]
     now.advance(2 * MINUTE)
-    const [streams, replies] = [[new PassThrough(), new PassThrough()], []]
-    const responses = [cookie, bystander].map((each, n) =>
-      run(each, (_request, reply) => (replies.push(reply), streams[n])).then(r => r),
-    )
-    await until(() => replies.filter(reply => reply.raw.hasHeader('set-cookie')).length === 2)
+    const streams = [new PassThrough(), new PassThrough()]
+    const responses = [cookie, bystander].map((each, n) => run(each, () => streams[n]).then(r => r))
+    await until(() => streams.every(stream => stream.readableFlowing))
     await meanwhile(run, cookie, app)
     for (const stream of streams) stream.end('late')
     t.strictSame((await Promise.all(responses)).map(cookieOf), [undefined, bystander])
@@ -107,10 +107,10 @@ t.test('the slow answer to a refused or ended session does not clear a login mad
 
 t.test("a slow answer leaves out a refusal's empty header, since a login need not send the old one", async t => {
   const { run } = await sessionApp(t, { header: 'token', toAuth: () => false })
-  const { headers } = await run(undefined, ({ session }) => session.login({ username: 'member' }, { via: 'header' }))
-  const slow = async (_request, reply) => [reply.getHeader('token'), await until(() => !reply.hasHeader('token'))][0]
-  const response = await run(undefined, slow, { headers: { token: headers.token } })
-  t.strictSame([response.body, response.headers.token], ['', undefined])
+  const login = ({ session }) => session.login({ username: 'member' }, { via: 'header' })
+  const logIn = async () => (await run(undefined, login)).headers.token
+  const sent = async action => (await run(undefined, action, { headers: { token: await logIn() } })).headers.token
+  t.strictSame([await sent(() => {}), await sent(() => setTimeout(1100))], ['', undefined])
 })
 
 t.test('a new secret that the headers left without is an error', async t => {

@@ -1,0 +1,101 @@
+import { Readable } from 'node:stream'
+import fastifyCookie from '@fastify/cookie'
+import { cookieToken, tokenSigner } from 'fastify-auth-suite'
+import t from 'tap'
+import { cookieOf, listen, MINUTE, sessionApp, setCookies } from '../../support/app.js'
+import { secret } from '../../support/tokens.js'
+
+const token = tokenSigner({ secret })({ sub: 'member' })
+
+const ISSUES = {
+  extension: () => {},
+  login: ({ session }) => session.login({ username: 'other' }),
+  regenerate: ({ session }) => session.regenerate(),
+  save: ({ session }) => session.save(),
+  header: ({ session }) => session.login({ username: 'other' }, { via: 'header' }),
+  token: (_request, reply) => void reply.setTokenCookie(token),
+}
+
+for (const [name, issue] of Object.entries(ISSUES)) {
+  t.test(`no hook can read the credential of ${name}, and the client still gets it`, async t => {
+    const seen = []
+    const look = (reply, onRaw) =>
+      seen.push(reply.getHeaders(), reply.getHeader('Set-Cookie'), reply.getHeader('key'), onRaw)
+    const addCache = app =>
+      app
+        .addHook('onSend', async (_request, reply) => void look(reply, reply.raw.getHeaders()))
+        .addHook('onResponse', async (_request, reply) => void look(reply))
+    const { start, run, now } = await sessionApp(t, {
+      header: 'key',
+      before: addCache,
+      setUp: app => addCache(app.register(cookieToken, { cookieName: 'token', secret })),
+    })
+    for (const respond of [
+      () => 'text',
+      () => Readable.from(['a']),
+      reply => void reply.header('set-cookie', 'theme=dark'),
+    ]) {
+      const cookie = await start({ username: 'member' })
+      now.advance(2 * MINUTE)
+      seen.length = 0
+      const response = await run(cookie, async (request, reply) => (await issue(request, reply), respond(reply)))
+      const credential = response.headers.key ?? response.cookies.find(each => each.name !== 'theme').value
+      t.ok(credential.length > 40 && seen.length === 16)
+      t.notMatch(JSON.stringify(seen), credential)
+    }
+  })
+}
+
+t.test(
+  "an upstream's or the app's cookie passes under our name, and the later of two is the one that wins",
+  async t => {
+    const { start, run, now } = await sessionApp(t, { before: app => app.register(fastifyCookie) })
+    const cookie = await start({ username: 'member' })
+    const upstream = (_request, reply) => void reply.header('set-cookie', 'sid=upstream; Path=/app')
+    const names = response => setCookies(response).map(line => line.split(';')[0].replace(/=.{40,}/, '=ours'))
+    t.strictSame(names(await run(cookie, upstream)), ['sid=upstream'])
+    now.advance(2 * MINUTE)
+    t.strictSame(names(await run(cookie, upstream)), ['sid=upstream', 'sid=ours'])
+    const around = async ({ session }, reply) => {
+      reply.header('set-cookie', 'sid=; Path=/')
+      await session.regenerate()
+      reply.setCookie('later', '1')
+    }
+    t.strictSame(names(await run(cookie, around)), ['sid=', 'sid=ours', 'later=1'])
+  },
+)
+
+t.test('a hijacked login keeps its cookie, and the app keeps its own, whatever their names', async t => {
+  const cleared = 'sid=; Path=/old; Max-Age=0'
+  const ways = {
+    append: raw => raw.appendHeader('set-cookie', cleared).end(),
+    set: raw => raw.setHeader('set-cookie', cleared).end(),
+    writeHead: raw => raw.writeHead(200, { 'Set-Cookie': [cleared] }).end(),
+  }
+  const { app, read } = await sessionApp(t, {
+    setUp: app =>
+      app.get('/enter', async ({ session, query }, reply) => {
+        reply.header('set-cookie', ['sid=; Path=/older', 'sid=stale; Path=/old'])
+        await session.login({ username: 'member' })
+        ways[query.way](reply.hijack().raw)
+      }),
+  })
+  const url = await listen(app)
+  for (const way of Object.keys(ways)) {
+    const lines = (await fetch(`${url}/enter?way=${way}`)).headers.getSetCookie()
+    t.strictSame(lines.slice(0, -1), [cleared, 'sid=; Path=/older'], way)
+    t.strictSame(await read(lines[2].split(';')[0]), { username: 'member' })
+  }
+})
+
+t.test('save() puts the cookie on the raw response, and it is sent once', async t => {
+  const { run } = await sessionApp(t)
+  let onRaw
+  const response = await run('', async ({ session }, reply) => {
+    await session.login({ username: 'member' })
+    await session.save()
+    onRaw = reply.raw.getHeader('set-cookie')
+  })
+  t.strictSame(setCookies(response), [onRaw])
+  t.match(cookieOf(response), /^sid=./)
+})
