@@ -9,7 +9,18 @@ const announcedFailures = new WeakSet<Error>()
 /** Says whether anyone listens. Work that only an event needs is skipped otherwise. */
 export const isAudited = (): boolean => events.hasSubscribers
 
-export const announce = (event: AuthEvent): void => events.publish(event)
+let isPublishing = false
+
+/** Says whether a subscriber is running. What a subscriber throws ends the process, so our getters must not throw then. */
+export const isInSubscriber = (): boolean => isPublishing
+
+export function announce(event: AuthEvent): void {
+  const wasPublishing = isPublishing
+  isPublishing = true
+  // Node catches a subscriber's error, and throws it on the next tick.
+  events.publish(event)
+  isPublishing = wasPublishing
+}
 
 /** Publishes `unavailable` if the error is one of our 503s. */
 export function announceFailure(error: unknown, about?: { readonly subject: EventSubject }): void {

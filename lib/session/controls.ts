@@ -2,6 +2,7 @@ import type { SessionData } from '../../types/auth.js'
 import type { Session } from '../../types/session.js'
 import type { Awaitable } from '../../types/time.js'
 import type { AuthState } from '../auth/state.js'
+import { isInSubscriber } from '../reporting/audit.js'
 import { asError, errors, unavailable } from '../reporting/errors.js'
 import { exposeCredentials } from '../http/cache-policy.js'
 import { configOf } from '../http/fastify-internals.js'
@@ -51,16 +52,21 @@ export class Controls implements Session {
     throw new errors.InvalidUse('This route has no session: its config says { session: false }')
   }
 
+  /** An audit subscriber reads a session that is not there, as in an outage. It gets nothing, and no error. */
+  get #isHiddenFromSubscriber(): boolean {
+    return this.#slot.session === undefined && isInSubscriber()
+  }
+
   get #isSkipped(): boolean {
     return configOf(this.#state.reply.request).session === false
   }
 
   get data(): SessionData {
-    return this.#session.data as SessionData
+    return (this.#isHiddenFromSubscriber ? {} : this.#session.data) as SessionData
   }
 
   get id(): string {
-    return this.#session.id
+    return (this.#isHiddenFromSubscriber ? undefined : this.#session.id) as string
   }
 
   get<Key extends keyof SessionData>(key: Key): SessionData[Key] {
@@ -124,7 +130,7 @@ export class Controls implements Session {
     return { via, login: { fields: encodeData(fieldsToJson(fields, maxSize)), expiration } }
   }
 
-  /** Its cookie is copied to the raw response only as the headers leave, since an earlier copy slows a login by an eighth. */
+  /** Its cookie reaches the raw response only as the headers leave, since an earlier copy slows a login by an eighth. */
   login(fields: Partial<SessionData>, options: LoginOptions = {}): Promise<void> {
     return this.#enqueue(async session => {
       this.#checkWritable()

@@ -3,8 +3,11 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { SessionData } from '../../types/auth.js'
 import type { Sessions, UserId } from '../../types/session.js'
 import type { SessionRecord } from '../../types/store.js'
+import { WatchedPromise } from '../async/watched-promise.js'
 import { announceFailure } from '../reporting/audit.js'
 import { errors } from '../reporting/errors.js'
+import { surviving } from '../reporting/survive.js'
+import { logFailure } from '../reporting/warn-once.js'
 import { Options } from '../options/options.js'
 import { isSessionId } from '../stores/record/format.js'
 import { announceRevoke } from './events.js'
@@ -107,11 +110,13 @@ export function userSessions(settings: SessionSettings, log: FastifyBaseLogger):
       }
     },
   }
+  const report = (error: unknown) => logFailure(log, error, 'a call of app.sessions failed, and nobody awaited it')
+  const handOver = <Result>(call: Promise<Result>) => WatchedPromise.of(call.catch(announcing), surviving(log, report))
   return {
-    list: user => sessions.list(user).catch(announcing),
-    revoke: (user, id) => sessions.revoke(user, id).catch(announcing),
-    revokeAll: (user, options) => sessions.revokeAll(user, options).catch(announcing),
-    clearExpired: () => sessions.clearExpired().catch(announcing),
+    list: user => handOver(sessions.list(user)),
+    revoke: (user, id) => handOver(sessions.revoke(user, id)),
+    revokeAll: (user, options) => handOver(sessions.revokeAll(user, options)),
+    clearExpired: () => handOver(sessions.clearExpired()),
   }
 }
 

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { inspect } from 'node:util'
 import middie from '@fastify/middie'
 import { basicAuth, bearerToken, guard, requireScopes, tokenSigner, tokenVerifier } from 'fastify-auth-suite'
@@ -214,4 +215,18 @@ t.test('a write that is stored after its client has left is not announced as dro
   await Promise.all([asked, until(() => hasClosed)]).then(gate.open)
   await until(async () => (await read(cookie)).note === 1)
   t.strictSame([types(), app.logs], [[], []])
+})
+
+t.test('a subscriber that reads a missing session gets nothing, while a handler still gets an error', async t => {
+  const { start, run, store } = await sessionApp(t)
+  const cookie = await start({ username: 'member', tenant: 'acme' })
+  const seen = []
+  const record = ({ request: { session } }) => seen.push([session.get('tenant'), session.data.tenant, session.id])
+  subscribe('fastify-auth-suite', record)
+  t.teardown(() => unsubscribe('fastify-auth-suite', record))
+  await run(cookie, request => admin.require(request))
+  await run(cookie, request => loggedIn.require(request), { url: '/skip' })
+  store.before.load = () => Promise.reject(new Error('down'))
+  t.equal((await run(cookie, ({ session }) => session.get('tenant'))).statusCode, 503)
+  t.strictSame(seen, [['acme', 'acme', cookie.slice(4, 26)], ...Array(2).fill([undefined, undefined, undefined])])
 })

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { sessionApp } from '../../support/app.js'
+import { messagesOf, sessionApp, until } from '../../support/app.js'
 
 t.test("app.sessions lists and ends a user's sessions", async t => {
   const { app, start, run, read, now } = await sessionApp(t)
@@ -58,4 +58,23 @@ t.test('revoke rejects if the store cannot end the session', async t => {
   const cookie = await start({ username: 'member' })
   store.before.destroy = () => Promise.reject(new Error('down'))
   await t.rejects(app.sessions.revoke('member', cookie.slice(4, 26)), { code: 'AUTH_UNAVAILABLE' })
+})
+
+t.test('a call of app.sessions that nobody awaits logs its failure, and one that is awaited does not', async t => {
+  const { app, start, store } = await sessionApp(t)
+  const id = (await start({ username: 'member' })).slice(4, 26)
+  for (const method of ['load', 'listByUser', 'clear']) store.before[method] = () => Promise.reject(new Error('down'))
+  await t.rejects(app.sessions.revokeAll('member'), { code: 'AUTH_UNAVAILABLE' })
+  t.strictSame(await messagesOf(app), [])
+  const { sessions } = app
+  const calls = [
+    sessions.revokeAll('member'),
+    sessions.revoke('member', id),
+    sessions.clearExpired(),
+    sessions.revokeAll(),
+    sessions.list('member').then(String),
+  ]
+  await until(() => app.logs.length === calls.length)
+  for (const line of app.logs)
+    t.match(JSON.parse(line), { level: 50, msg: /nobody awaited it/, err: { code: /^AUTH_/ } })
 })
