@@ -4,6 +4,8 @@
 // - `preload()` runs before or after our package is imported, and ahead of the app.
 // - `create(options)` makes the app, and `start(app)` returns a function like `fetch`. Both have defaults.
 
+import { createRequire } from 'node:module'
+
 const plugin = (name, options) => ({
   add: async app => void (await app.register((await import(name)).default, options)),
 })
@@ -24,6 +26,24 @@ const sentry = options => ({
     if (!app.hasRequestDecorator('opentelemetry')) throw new Error('Sentry has not instrumented the app')
   },
 })
+
+/** It patches what `require('fastify')` returns, and then defines `addHook` anew on each app. */
+const instrumentationFastify = {
+  preload: async () => new (await import('@opentelemetry/instrumentation-fastify')).FastifyInstrumentation(),
+  create(options) {
+    const app = createRequire(import.meta.url)('fastify')(options)
+    if (!app.addHook.__wrapped) throw new Error('OpenTelemetry has not instrumented the app')
+    return app
+  },
+}
+
+/** It ignores `private`, so the manual says to leave guarded routes out of it. */
+const lcache = {
+  async add(app) {
+    const { GUARDED_PATHS } = await import('./site.js')
+    await app.register(createRequire(import.meta.url)('fastify-lcache').default, { excludeRoutes: GUARDED_PATHS })
+  },
+}
 
 function nest() {
   let adapter, application
@@ -72,6 +92,8 @@ export const NEIGHBOURS = {
     add: async app =>
       void (await app.register(new (await import('@fastify/otel')).FastifyOtelInstrumentation().plugin())),
   },
+  '@opentelemetry/instrumentation-fastify': instrumentationFastify,
+  'fastify-lcache': lcache,
   '@nestjs/platform-fastify': nest(),
   '@fastify/aws-lambda': lambda(),
   '@fastify/express': withMiddleware('@fastify/express'),

@@ -63,6 +63,15 @@ const PROMISES = {
     delete store.before.save
     same([(await response.arrayBuffer()).byteLength, response.headers.getSetCookie().length], [statSync(FILE).size, 1])
   },
+  async "a public page does not hand a member's cookie to the next visitor"() {
+    const member = await logIn()
+    now.advance(120_000)
+    const cookies = async headers => (await get('/news', headers)).headers.getSetCookie().length
+    same([await cookies(member), await cookies()], [1, 0])
+  },
+  async "a not-found handler's guards hold when another scope calls it"() {
+    same([await status('/site/files/gone'), await status('/site/files/gone', await logIn())], [401, 404])
+  },
   async 'a guarded response is private'() {
     const { headers } = await get('/cached', await logIn())
     same([headers.get('cache-control'), headers.get('cdn-cache-control')], ['private, max-age=60', null])

@@ -48,6 +48,11 @@ export const GUARDED = {
   },
 }
 
+export const GUARDED_PATHS = [
+  ...Object.keys(GUARDED).map(prefix => `/${prefix}/x`),
+  ...['/forgotten', '/require', '/scoped', '/data', '/leaving', '/download', '/cached'],
+]
+
 export async function addPlugins(app) {
   const [store, now] = [watchedStore({ slow: true }), fakeClock(Date.now())]
   await app.register(rateLimit, { global: false })
@@ -66,6 +71,16 @@ export async function addRoutes(app) {
   app.get('/require', open, request => member.require(request) && 'private')
   app.get('/scoped', { preHandler: requireScopes('read') }, handler)
   app.get('/health', { config: { public: true, session: false } }, () => 'ok')
+  app.get('/news', open, () => 'for everyone')
+  await app.register(
+    async site => {
+      site.get('/files/*', open, (_request, reply) => reply.callNotFound())
+      await site.register(async pages => {
+        pages.addHook('onRequest', member).setNotFoundHandler((_request, reply) => reply.code(404).send('private'))
+      })
+    },
+    { prefix: '/site' },
+  )
   app.post('/login', open, ({ session }) => session.login({ username: 'member', count: 0 }).then(() => 'in'))
   app.post('/logout', open, ({ session }) => session.destroy().then(() => 'out'))
   await app.register(async scope => {

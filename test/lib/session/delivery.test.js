@@ -151,7 +151,7 @@ t.test('the checks of a waiting cookie stop when an HTTP/2 client gives up', asy
   await once(stream, 'close')
   await new Promise(resolve => client.close(resolve))
   store.calls.length = 0
-  await new Promise(resolve => setTimeout(resolve, 1200))
+  await setTimeout(1200)
   t.strictSame(store.calls, [])
 })
 

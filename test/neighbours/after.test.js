@@ -1,0 +1,4 @@
+import t from 'tap'
+import { testNeighbours } from './suite.js'
+
+testNeighbours(t, 'after')
