@@ -86,7 +86,8 @@ for (const [name, addEngine] of Object.entries({
   middie: scope => scope.register(middieWithRenamedEngine()),
   Express: async scope => {
     await scope.register(fastifyExpress)
-    scope.express = Object.assign(scope.express.bind(), { use: scope.express.use.bind(scope.express) })
+    const { express } = scope
+    scope.express = Object.assign((...args) => express(...args), { use: (...args) => express.use(...args) })
   },
 })) {
   t.test(
