@@ -30,12 +30,15 @@ export interface ClaimRules {
 const isText = (value: unknown): boolean => value === undefined || typeof value === 'string'
 const isTime = (value: unknown): boolean => value === undefined || Number.isFinite(value)
 
-const REGISTERED = ['iss', 'sub', 'aud', 'exp', 'nbf', 'iat', 'jti']
+const MAY_BE_NULL = ['iss', 'sub', 'aud', 'iat', 'jti']
 
-/** Some libraries, such as devise-jwt, write `null` for a claim that has no value. */
+/**
+ * Some libraries, such as devise-jwt, write `null` for a claim that has no value. A null `exp` or `nbf` stays, and is
+ * refused: JSON writes NaN as null, so it may be a limit that its issuer miscalculated.
+ */
 export function dropNulls(claims: Record<string, unknown>): void {
   for (const name in claims)
-    if (claims[name] === null && REGISTERED.includes(name)) Reflect.deleteProperty(claims, name)
+    if (claims[name] === null && MAY_BE_NULL.includes(name)) Reflect.deleteProperty(claims, name)
 }
 
 /** Other libraries sign a row's numeric id as it is. An integer too large to be exact stays, and is refused. */

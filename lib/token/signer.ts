@@ -68,6 +68,9 @@ export function tokenSigner(options: TokenSignerOptions): SignToken {
   return (given: Claims, overrides: SignOptions = {}, list?: unknown) => {
     const claims = { ...given }
     dropNulls(claims)
+    // These have not been through JSON, so a null is no NaN. The token gets the usual `exp`.
+    if (claims.exp === null) delete claims.exp
+    if (claims.nbf === null) delete claims.nbf
     const mistyped = isObject(given) ? mistypedClaim(claims) : 'the claims'
     if (mistyped !== undefined) {
       throw new errors.InvalidUse(

@@ -35,11 +35,20 @@ function looseToken(claims, encode = bytes => Buffer.from(bytes).toString('base6
   return `${input}.${encode(createHmac('sha256', secret).update(input).digest())}`
 }
 
-t.test('a registered claim that is null is absent', async t => {
+t.test('a token whose exp or nbf is null, as JSON writes NaN, is invalid', async t => {
+  const { ask } = await tokenApp(t, { secret, clockTolerance: '1m' })
+  for (const name of ['exp', 'nbf']) {
+    const response = await ask(looseToken({ sub: 'member', [name]: Number(undefined) }))
+    t.equal(response.statusCode, 401)
+    t.match(challenges(response), [new RegExp(`wrong type: ${name}"$`)])
+  }
+})
+
+t.test('any other registered claim that is null is absent, and the signer leaves out all that are', async t => {
   const nulls = { iss: null, sub: null, aud: null, exp: null, nbf: null, iat: null, jti: null }
-  const token = looseToken({ ...nulls, own: null })
+  const token = looseToken({ ...nulls, exp: undefined, nbf: undefined, own: null })
   t.strictSame((await (await tokenApp(t, { secret })).ask(token)).json(), { own: null })
-  for (const options of [{ audience: 'api' }, { issuer: 'me' }, { requiredClaims: ['exp'] }])
+  for (const options of [{ audience: 'api' }, { issuer: 'me' }, { requiredClaims: ['iat'] }])
     t.equal(await (await tokenApp(t, { secret, ...options })).status(token), 401)
   t.strictSame(
     Object.keys((await (await tokenApp(t, { secret, now: Date.now })).ask(tokenSigner({ secret })(nulls))).json()),
