@@ -48,7 +48,7 @@ export interface TokenVerifierOptions {
   secret?: KeyInput | readonly KeyInput[] | undefined
   /** A PEM key or certificate, a JWK or a `KeyObject`. A list means rotation. It wins over `secret`. */
   publicKey?: KeyInput | readonly KeyInput[] | undefined
-  /** The URL of a key set, or `true` for OpenID discovery from `issuer`. It needs `issuer` and `audience`. */
+  /** The URL of a key set, or `true` to find it in the metadata of `issuer`. It needs `issuer` and `audience`. */
   jwks?: string | URL | true | undefined
   /** Fetches the key set in place of the global `fetch`, for a proxy, a private CA or a header. Pass `init` on. */
   fetch?: ((url: string, init: FetchInit) => PromiseLike<FetchedResponse>) | undefined

@@ -24,6 +24,8 @@ interface Attempt {
   readonly signal: AbortSignal
 }
 
+class NotFound extends Error {}
+
 async function fetchJson(url: URL, { fetch, signal }: Attempt): Promise<Record<string, unknown>> {
   // A redirect could lead off HTTPS.
   const response = await fetch(url.href, {
@@ -33,7 +35,8 @@ async function fetchJson(url: URL, { fetch, signal }: Attempt): Promise<Record<s
   })
   if (response.status !== 200 || response.redirected === true) {
     await (response.body as Partial<ReadableStream> | null)?.cancel?.()
-    throw new Error(`${url.href} answered ${response.redirected ? 'with a redirect' : response.status}`)
+    if (response.redirected === true) throw new Error(`${url.href} answered with a redirect`)
+    throw new (response.status === 404 ? NotFound : Error)(`${url.href} answered ${response.status}`)
   }
   const chunks: Uint8Array[] = []
   let size = 0
@@ -53,9 +56,26 @@ export interface Discovery {
   readonly allowHttp: boolean
 }
 
-/** OpenID Connect Discovery 1.0, sections 4 and 4.3. */
+/**
+ * Fetches what an issuer says about itself. OpenID Connect Discovery 1.0 (4) puts that after the issuer's path, and
+ * RFC 8414 (3.1) before it. Only a 404 leads to the second, since any other failure may be an outage.
+ */
+async function fetchMetadata(issuer: string, attempt: Attempt): Promise<Record<string, unknown>> {
+  try {
+    return await fetchJson(new URL(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`), attempt)
+  } catch (error) {
+    if (!(error instanceof NotFound)) throw error
+    const { origin, pathname } = new URL(issuer)
+    const url = new URL(`${origin}/.well-known/oauth-authorization-server${pathname.replace(/\/$/, '')}`)
+    return fetchJson(url, attempt).catch((second: unknown) => {
+      throw second instanceof NotFound ? new Error(`${error.message}, and ${second.message}`) : second
+    })
+  }
+}
+
+/** Returns the URL of an issuer's key set. Both standards require the metadata to name the very same issuer. */
 async function discover({ issuer, allowHttp }: Discovery, attempt: Attempt): Promise<URL> {
-  const document = await fetchJson(new URL(`${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`), attempt)
+  const document = await fetchMetadata(issuer, attempt)
   if (document.issuer !== issuer) {
     throw new Error(`Discovery names the issuer ${JSON.stringify(document.issuer)}. The option issuer must be the same`)
   }

@@ -301,3 +301,28 @@ t.test("an HTTPS issuer's discovery may not point at this machine over HTTP", as
   await t.rejects(tokenVerifier({ jwks: true, issuer, audience: 'api', fetch })(token), { code: 'AUTH_UNAVAILABLE' })
   t.strictSame(asked, [`${issuer}/.well-known/openid-configuration`])
 })
+
+t.test('after a 404 from OpenID discovery, the metadata of RFC 8414 is read, under the same checks', async t => {
+  const [origin, OAUTH] = ['https://id.example', '/.well-known/oauth-authorization-server']
+  /** Returns `true` or the cause of the 503, and the paths that were asked for. A stand-in answers, so nothing is sent. */
+  async function verify(issuer, metadata, openIdStatus = 404) {
+    const asked = []
+    async function fetch(url) {
+      asked.push(url.replace(origin, ''))
+      if (url.endsWith('/openid-configuration')) return new Response('', { status: openIdStatus })
+      if (url.endsWith('/keys')) return Response.json({ keys: [jwk('one')] })
+      return Response.json({ issuer, jwks_uri: `${origin}/keys`, ...metadata }, { status: metadata ? 200 : 404 })
+    }
+    const token = await sign({ iss: issuer, aud: 'api' }, pairs.one.privateKey, { alg: 'RS256', kid: 'one' })
+    const verifying = tokenVerifier({ jwks: true, issuer, audience: 'api', fetch })(token)
+    return [await verifying.then(Boolean, error => error.cause.message), asked]
+  }
+  for (const [path, bare] of Object.entries({ '': '', '/': '', '/a/b': '/a/b', '/a/b/': '/a/b' })) {
+    const asked = [`${bare}/.well-known/openid-configuration`, OAUTH + bare, '/keys']
+    t.strictSame(await verify(origin + path, {}), [true, asked])
+  }
+  t.match((await verify(origin, { issuer: `${origin}/` }))[0], /must be the same/)
+  t.match((await verify(origin, { jwks_uri: 'http://127.0.0.1/keys' }))[0], /no jwks_uri over HTTPS/)
+  t.match((await verify(origin))[0], /openid-configuration answered 404.*oauth-authorization-server answered 404/)
+  for (const status of [302, 403, 500]) t.equal((await verify(origin, {}, status))[1].length, 1, `not after ${status}`)
+})
