@@ -56,7 +56,7 @@ export interface WritePlan {
 
 /**
  * Returns the content to store in a session that belongs to `owner`. If another request has stored `newer` data, this
- * request's changes are laid over that. Throws if the result is too large, or is a login with no user.
+ * request's changes are laid over that. Throws if the result grows too large, or is a login with no user.
  */
 export function planContent(settings: PlanRules, write: WriteRequest, owner: string | null, newer?: string): Content {
   const { login, update } = write
@@ -86,7 +86,9 @@ export function planContent(settings: PlanRules, write: WriteRequest, owner: str
   }
   // UTF-8 takes at most three bytes for each unit of a string, so a short text needs no counting.
   const size = content.text.length * 3 > settings.maxSize ? Buffer.byteLength(content.text) : 0
-  if (size > settings.maxSize) throw new errors.SessionTooLarge(String(size), String(settings.maxSize))
+  // A session may have been stored under a higher limit. It can still be extended and changed, but it cannot grow.
+  if (size > settings.maxSize && size > Buffer.byteLength(newer ?? write.baseline))
+    throw new errors.SessionTooLarge(String(size), String(settings.maxSize))
   return content
 }
 
