@@ -15,12 +15,22 @@ const HTTPS = 'an HTTPS URL (HTTP only on loopback), with no password, query or 
 // The page of an MCP client may be on any origin, and its preflight names a header such as MCP-Protocol-Version.
 const FOR_ANY_ORIGIN = { 'access-control-allow-origin': '*', 'access-control-allow-headers': '*' }
 
+const PATH = /^\/(?!\/)[^?#*\s\\]*$/
+
 const HIDDEN_FROM_OPENAPI: object = { hide: true }
 
 const resourcesOf = perApp<Resource[]>('resources', () => [])
 
 const plainUrl = (text: unknown): URL | undefined =>
   typeof text === 'string' && !/[?#*\s]/.test(text) ? keyServerUrl(text, false) : undefined
+
+const withoutFinalSlash = (path: string): string => path.replace(/\/$/, '')
+
+/** Says whether a route serves this very path. One that has a wildcard or a parameter serves something else. */
+function isRouted(app: FastifyInstance, url: string): boolean {
+  const found = app.findRoute({ method: 'GET', url })
+  return found !== null && Object.keys(found.params).length === 0
+}
 
 /** The hook goes on the root scope, since the resource's routes may be in any scope. */
 function addResource(app: FastifyInstance, resource: Resource): void {
@@ -58,8 +68,8 @@ function serveMetadata(app: FastifyInstance, path: string, metadata: object): vo
 }
 
 /**
- * Serves the metadata of an OAuth resource, such as an MCP server (RFC 9728). Bearer challenges under `url` then point
- * to it, so a client can find out where to log in.
+ * Serves the metadata of an OAuth resource, such as an MCP server (RFC 9728). Bearer challenges under its path then
+ * point to it, so a client can find out where to log in.
  *
  * @example
  * await app.register(protectedResource, { url, authorizationServers: [issuer], scopes: ['files:read'] })
@@ -67,7 +77,7 @@ function serveMetadata(app: FastifyInstance, path: string, metadata: object): vo
 export const protectedResource: FastifyPluginAsync<ProtectedResourceOptions> = definePlugin(
   'protectedResource',
   (app, given) => {
-    const options = new Options('protectedResource', given, ['url', 'authorizationServers', 'scopes'])
+    const options = new Options('protectedResource', given, ['url', 'path', 'authorizationServers', 'scopes'])
     const url = plainUrl(given.url) ?? options.fail('url', `must be ${HTTPS}, such as 'https://api.example.com/mcp'`)
     const servers =
       options.texts('authorizationServers') ?? options.fail('authorizationServers', 'is required: pass [issuer]')
@@ -81,9 +91,14 @@ export const protectedResource: FastifyPluginAsync<ProtectedResourceOptions> = d
         `protectedResource must serve ${metadataPath} at the root, but its scope has the prefix ${app.prefix}. Register it outside that scope`,
       )
     }
-    const path = url.pathname.replace(/\/$/, '')
-    if (resourcesOf(app).some(each => each.path === path))
-      options.fail('url', 'has the same path as an earlier resource. Give each resource a path of its own')
+    const ownPath = options.text('path', PATH, "a path such as '/mcp', with no query or wildcard")
+    const path = withoutFinalSlash((ownPath === undefined ? url : new URL(ownPath, url)).pathname)
+    const barePath = withoutFinalSlash(metadataPath)
+    const clash = 'has the same path as an earlier resource. Give each resource a path of its own'
+    for (const earlier of resourcesOf(app)) {
+      if (withoutFinalSlash(new URL(earlier.metadataUrl).pathname) === barePath) options.fail('url', clash)
+      if (earlier.path === path) options.fail(ownPath === undefined ? 'url' : 'path', clash)
+    }
 
     addResource(app, { path, metadataUrl: url.origin + metadataPath })
     const metadata = {
@@ -93,5 +108,7 @@ export const protectedResource: FastifyPluginAsync<ProtectedResourceOptions> = d
       bearer_methods_supported: ['header'],
     }
     serveMetadata(app, metadataPath, metadata)
+    // MCP's client drops a final slash before it asks. A router with `ignoreTrailingSlash` serves that path already.
+    if (barePath !== metadataPath && !isRouted(app, barePath)) serveMetadata(app, barePath, metadata)
   },
 )

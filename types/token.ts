@@ -111,6 +111,8 @@ export interface CookieTokenOptions extends VerifyOptions {
 export interface ProtectedResourceOptions {
   /** The resource's URL as clients use it, such as `'https://api.example.com/mcp'`. It is usually the `audience` too. */
   url: string
+  /** The resource's path as this server sees it, if a proxy strips a prefix. Default the path of `url`. */
+  path?: string | undefined
   /** The issuers whose tokens it accepts. */
   authorizationServers: readonly string[]
   /** The scopes that a client asks for when a challenge names none. */

@@ -7,7 +7,7 @@ import { beforeHeaders } from '../http/reply-patches.js'
 // Points a refused client to a protected resource's metadata (RFC 9728, 5.1).
 
 export interface Resource {
-  /** The path of the resource's URL, with no final slash. */
+  /** The resource's path as this server sees it, with no final slash. */
   readonly path: string
   readonly metadataUrl: string
 }

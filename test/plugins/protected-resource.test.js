@@ -1,4 +1,5 @@
 import cors from '@fastify/cors'
+import { discoverOAuthProtectedResourceMetadata } from '@modelcontextprotocol/sdk/client/auth.js'
 import {
   basicAuth,
   bearerToken,
@@ -9,7 +10,7 @@ import {
   requireScopes,
 } from 'fastify-auth-suite'
 import t from 'tap'
-import { challenges, createApp, loggedIn, refusesToBoot } from '../support/app.js'
+import { challenges, createApp, listen, loggedIn, refusesToBoot } from '../support/app.js'
 import { secret, sign } from '../support/tokens.js'
 
 const WELL_KNOWN = '/.well-known/oauth-protected-resource'
@@ -98,4 +99,58 @@ t.test('the boot stops if the metadata cannot be served at the root to anyone, o
   for (const authorizationServers of [undefined, [], ['id.example']])
     await refusesToBoot(t, protectedResource, { ...options, authorizationServers }, /"authorizationServers"/)
   await refusesToBoot(t, protectedResource, { ...options, scopes: ['read write'] }, /one scope in each/)
+})
+
+t.test("MCP's client finds the metadata of a URL that ends in a slash, however the router treats one", async t => {
+  const ignoring = { ignoreTrailingSlash: true }
+  for (const options of [{}, ignoring, { routerOptions: ignoring }]) {
+    const app = createApp(t, options)
+    await app.register(denyByDefault, { fallback: loggedIn })
+    app.get('/*', handler)
+    const paths = ['/', '/mcp/', '/a:b/caf%C3%A9/']
+    for (const path of paths) await app.register(protectedResource, resource(path))
+    const local = await listen(app)
+    const locally = (url, init) => fetch(local + new URL(url).pathname, init)
+    for (const { url } of paths.map(path => resource(path)))
+      t.equal((await discoverOAuthProtectedResourceMetadata(url, {}, locally)).resource, url)
+    t.equal((await app.inject(`${WELL_KNOWN}/mcp/`)).json().resource, 'https://api.example/mcp/')
+  }
+})
+
+t.test("an app's earlier route for the path without the slash is left to serve it", async t => {
+  const app = createApp(t).get(`${WELL_KNOWN}/mcp`, handler)
+  await app.register(protectedResource, resource('/mcp/'))
+  t.equal((await app.inject(`${WELL_KNOWN}/mcp`)).body, 'in')
+})
+
+t.test('path says which refusals point to the metadata, whose address and contents stay the public ones', async t => {
+  const address = `https://api.example${WELL_KNOWN}/tools/mcp`
+  for (const [path, inside, outside] of [
+    ['/mcp', ['/mcp', '/mcp/files?page=2'], ['/mcp2', '/tools/mcp']],
+    ['/café/', ['/caf%C3%A9'], ['/']],
+    ['/', ['/', '/any'], []],
+  ]) {
+    const app = createApp(t)
+    await app.register(bearerToken, { secret })
+    await app.register(protectedResource, resource('/tools/mcp', { path }))
+    app.get('/*', { preHandler: requireScopes('read') }, handler)
+    const pointer = async url => /resource_metadata="(.*?)"/.exec(challenges(await app.inject(url))[0])?.[1]
+    for (const url of inside) t.equal(await pointer(url), address, url)
+    for (const url of outside) t.equal(await pointer(url), undefined, url)
+    t.equal((await app.inject(new URL(address).pathname)).json().resource, 'https://api.example/tools/mcp')
+  }
+})
+
+t.test('the boot stops if path is no path, or if two resources share either of their paths', async t => {
+  for (const path of ['mcp', '', '//host/mcp', '/mcp?a', '/mcp/*', '/\\host', 'https://api.example/mcp', 1])
+    await refusesToBoot(t, protectedResource, resource('/mcp', { path }), /"path" must be a path such as/)
+  for (const [second, message] of [
+    [resource('/b', { path: '/inner/' }), /"path" has the same path/],
+    [resource('/inner'), /"url" has the same path/],
+    [resource('/a/', { path: '/other' }), /"url" has the same path/],
+  ]) {
+    const both = async app =>
+      void app.register(protectedResource, resource('/a', { path: '/inner' })).register(protectedResource, second)
+    await refusesToBoot(t, both, {}, message)
+  }
 })
