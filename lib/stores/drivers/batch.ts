@@ -14,6 +14,14 @@ interface Batch<Input, Output> {
   readonly context: CallerContext | undefined
 }
 
+/** Says which calls may share a query. */
+export interface Batching {
+  /** False if the app has passed `batch: false`. Each call is then sent at once, in its caller's async context. */
+  readonly isOn: boolean
+  /** Code of the app's runs around the driver's, and may pick a tenant from the async context. */
+  readonly mayReadContext: () => boolean
+}
+
 /**
  * Gathers the calls of one turn of the event loop into one query, which returns an output for each input, in order.
  * A call never joins a query that has been sent: a load that did could miss a logout. Only calls of the same group
@@ -21,9 +29,10 @@ interface Batch<Input, Output> {
  */
 export function batched<Input, Output>(
   query: (inputs: Input[]) => Promise<Output[]>,
-  mayReadContext: () => boolean,
+  { isOn, mayReadContext }: Batching,
   groupOf: (input: Input) => string = () => '',
 ): (input: Input) => Promise<Output> {
+  if (!isOn) return async input => (await query([input]))[0] as Output
   let waiting = new Map<string, Batch<Input, Output>[]>()
   let underWay = 0
 

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto'
 import { setTimeout } from 'node:timers/promises'
-import { isProxy } from 'node:util/types'
 import { isObject } from '../../options/options.js'
+import { wrapperCheck } from './wrapper.js'
 
 export interface Script {
   readonly source: string
@@ -86,13 +86,6 @@ function silenceHintFor(client: object): string | undefined {
 /** How long a write waits for a cluster to finish moving its slot. */
 const LONGEST_MOVE = 2000
 
-/** Says whether the client itself, or a subclass of the library's, has replaced a method. */
-function isOverridden(client: object, name: string): boolean {
-  let owner: object | null = client
-  while (owner !== null && !Object.hasOwn(owner, name)) owner = Object.getPrototypeOf(owner) as object | null
-  return owner === client || (owner !== null && name in (Object.getPrototypeOf(owner) as object))
-}
-
 /** Adapts a client. Calls `refuse`, with the fix, for one that cannot serve. */
 export function adaptRedis(client: unknown, refuse: (fix: string) => never): Redis {
   if (!isObject(client) || (typeof client.evalsha !== 'function' && typeof client.evalSha !== 'function')) {
@@ -109,9 +102,6 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
     typeof client.evalSha === 'function'
       ? throughNodeRedis(client as unknown as NodeRedis)
       : throughIoRedis(client as unknown as IoRedis)
-
-  const isWrapper =
-    isProxy(client) || !('duplicate' in client) || ['evalsha', 'evalSha'].some(name => isOverridden(client, name))
 
   // After either of these errors nothing has run, so nothing runs twice.
   async function run(script: Script, keys: string[], args: string[], waited = 0): Promise<unknown> {
@@ -130,7 +120,7 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
 
   return {
     isCluster: client.isCluster === true || 'masters' in client,
-    mayReadContext: () => isWrapper,
+    mayReadContext: wrapperCheck(client),
     silenceHint: silenceHintFor(client),
     run,
   }

@@ -16,6 +16,8 @@ interface RedisStoreOptions {
   client: { evalsha: unknown } | { evalSha: unknown }
   /** Starts every key. Default `'auth:'`. */
   prefix?: string | undefined
+  /** `false` gives each call a command of its own, for a client that picks a tenant in a way that the store cannot see. */
+  batch?: boolean | undefined
 }
 
 /** One write of the SWAP script, which explains its parts. */
@@ -35,9 +37,10 @@ const LISTED_AT_ONCE = 250
  * const store = redisStore({ client: new Redis(url), prefix: 'shop:' })
  */
 export function redisStore(options: RedisStoreOptions): SessionStore {
-  const read = new Options('redisStore', options, ['client', 'prefix'])
+  const read = new Options('redisStore', options, ['client', 'prefix', 'batch'])
   const redis = adaptRedis(options.client, fix => read.fail('client', fix))
   const prefix = read.text('prefix', /^[^{}]+$/, 'text without braces, which choose a slot in a cluster') ?? 'auth:'
+  const batching = { isOn: read.flag('batch') ?? true, mayReadContext: redis.mayReadContext }
   surviveConnectionErrors(options.client)
 
   const receipts = new Receipts()
@@ -64,7 +67,7 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
         const texts = (await redis.run(LOAD, ids.map(recordKey), [])) as (string | Buffer | null)[]
         return ids.map((id, index) => (texts[index] ? recordFromText(id, texts[index].toString()) : undefined))
       },
-      redis.mayReadContext,
+      batching,
       slotOf,
     ),
   )
@@ -82,7 +85,7 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
       )
       return JSON.parse(String(answer)) as (number | string)[]
     },
-    redis.mayReadContext,
+    batching,
     ({ record }) => slotOf(record.id),
   )
 

@@ -22,13 +22,17 @@ interface PgPool extends Queryable {
   connect(): Promise<PgClient>
   readonly idleCount: number
   readonly totalCount: number
-  readonly options: { max?: number; query_timeout?: number }
+  readonly options: { max?: number; query_timeout?: number; Client?: unknown; onConnect?: unknown; verify?: unknown }
+  readonly Client?: { prototype?: object }
+  listenerCount(event: string): number
 }
 
 /** What the store asks of the app's pool. */
 export interface Postgres extends Queryable {
-  /** It is pg's own pool, with no code of the app's around its queries. */
+  /** It is pg's own pool, with pg's own `query` and `connect`. */
   readonly isPlain: () => boolean
+  /** Code of the app's may run for a query, and may pick a tenant from the async context. */
+  readonly mayReadContext: () => boolean
   readonly isSingleClient: boolean
   readonly explainFailure: (keepsTimingOut?: boolean) => string | undefined
 }
@@ -56,6 +60,18 @@ function poolPrototypeOf(object: object | null): Partial<PgPool> | undefined {
   if (object === null || isProxy(object)) return undefined
   const isIt = ['query', 'connect', 'totalCount'].every(name => Object.hasOwn(object, name)) && 'on' in object
   return isIt ? (object as object) : poolPrototypeOf(Object.getPrototypeOf(object) as object | null)
+}
+
+/** Says whether the pool's connections are of the app's own class, or are handed to the app's code, which may alter them. */
+function sharesConnections(pool: PgPool): boolean {
+  const { Client, onConnect, verify } = pool.options
+  const parent: unknown = Object.getPrototypeOf(pool.Client?.prototype ?? {})
+  const isSubclass = isObject(parent) && 'query' in parent
+  return (
+    isSubclass ||
+    Boolean(Client ?? onConnect ?? verify) ||
+    pool.listenerCount('acquire') + pool.listenerCount('connect') > 0
+  )
 }
 
 const ignore = (): void => undefined
@@ -89,6 +105,7 @@ export function adaptPostgres(given: Queryable, refuse: (fix: string) => never):
 
   return {
     isPlain,
+    mayReadContext: () => !isPlain() || sharesConnections(driver),
     isSingleClient: 'connectionParameters' in driver,
     async query(text, values) {
       const result = await (isPlain() ? queryAndKeep(driver, text, values) : given.query(text, values))

@@ -1,6 +1,6 @@
 import type { SessionRecord, SessionStore } from '../../../types/store.js'
 import { KeyedQueue } from '../../async/keyed-queue.js'
-import { batched } from '../drivers/batch.js'
+import { batched, type Batching } from '../drivers/batch.js'
 import { isRefusal, type QueryResult } from './postgres-pool.js'
 import { LOCKED, retryWhileLocked, skipped, toColumns } from './table.js'
 
@@ -12,6 +12,7 @@ import { LOCKED, retryWhileLocked, skipped, toColumns } from './table.js'
 interface Table {
   readonly query: (text: string, ...values: unknown[]) => Promise<QueryResult>
   readonly isPlain: () => boolean
+  readonly batching: Batching
   readonly exists: (id: string) => Promise<boolean>
 }
 
@@ -37,13 +38,13 @@ class HasTriggers extends Error {}
  * statement, so the writes of a failed one are sent again apart. `ownerOf` says which writes may wait for the same lock.
  */
 function sharedWrite<Input, Output>(
-  { isPlain }: Table,
+  { isPlain, batching }: Table,
   ownerOf: (input: Input) => string,
   send: (inputs: Input[]) => Promise<(Output | typeof LOCKED)[]>,
 ): (input: Input) => Promise<Output> {
-  const together = batched(send, () => !isPlain())
+  const together = batched(send, batching)
   // However many writes wait for one user's lock, they take one connection for one short wait.
-  const byOwner = batched(send, () => !isPlain(), ownerOf)
+  const byOwner = batched(send, batching, ownerOf)
   const alone = async (input: Input) => (await send([input]))[0] as Output | typeof LOCKED
   // Those that wait a second time queue for one connection.
   const lane = new KeyedQueue()

@@ -16,6 +16,8 @@ interface PostgresStoreOptions {
   table?: string | undefined
   /** `false` leaves the table to your migrations: see `postgresSchema`. Default `true`. */
   createTable?: boolean | undefined
+  /** `false` gives each call a query of its own, for a pool that picks a tenant in a way that the store cannot see. */
+  batch?: boolean | undefined
 }
 
 // Any number that the app's own advisory locks are unlikely to use.
@@ -63,10 +65,11 @@ CREATE INDEX IF NOT EXISTS ${quoteName(`${bare}_user_id`)} ON ${table} USING has
  * const store = postgresStore({ pool: new pg.Pool({ connectionString }) })
  */
 export function postgresStore(options: PostgresStoreOptions): SessionStore {
-  const read = new Options('postgresStore', options, ['pool', 'table', 'createTable'])
+  const read = new Options('postgresStore', options, ['pool', 'table', 'createTable', 'batch'])
   const pool = adaptPostgres(read.implementing('pool', ['query'], 'a pg pool'), fix => read.fail('pool', fix))
   const { table } = namesOf(read)
   const mayCreate = read.flag('createTable') ?? true
+  const batching = { isOn: read.flag('batch') ?? true, mayReadContext: pool.mayReadContext }
 
   /** It throws if this role can see no row of the table. Its logouts would find nothing to delete, and seem to succeed. */
   async function tableExists(): Promise<boolean> {
@@ -116,18 +119,18 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     return pool.query(text, values)
   }
 
-  const load = batched(
-    async (ids: string[]) => {
-      const { rows } = await query(`SELECT id, record FROM ${table} WHERE id = ANY($1)`, ids)
-      const found = new Map(rows.map(fromRow).map(record => [record.id, record]))
-      return ids.map(id => found.get(id))
-    },
-    () => !pool.isPlain(),
-  )
+  const load = batched(async (ids: string[]) => {
+    const { rows } = await query(`SELECT id, record FROM ${table} WHERE id = ANY($1)`, ids)
+    const found = new Map(rows.map(fromRow).map(record => [record.id, record]))
+    return ids.map(id => found.get(id))
+  }, batching)
 
   return {
     load,
-    ...postgresWrites({ query, isPlain: pool.isPlain, exists: async id => (await load(id)) !== undefined }, table),
+    ...postgresWrites(
+      { query, isPlain: pool.isPlain, batching, exists: async id => (await load(id)) !== undefined },
+      table,
+    ),
     prepare(warn) {
       if (pool.isSingleClient) {
         warn?.(
