@@ -1,14 +1,11 @@
-import { hash } from 'node:crypto'
 import { setTimeout } from 'node:timers/promises'
 import { isObject } from '../../options/options.js'
+import { randomText } from '../../values/random-text.js'
+import type { Script } from './scripts.js'
 import { wrapperCheck } from './wrapper.js'
 
-export interface Script {
-  readonly source: string
-  readonly sha: string
-}
-
-export const script = (source: string): Script => ({ source, sha: hash('sha1', source) })
+/** An argument of a command. */
+export type Word = string | Buffer
 
 /** What the store asks of a client, whichever library it is from. */
 export interface Redis {
@@ -17,32 +14,32 @@ export interface Redis {
   readonly mayReadContext: () => boolean
   /** What to set if calls keep timing out, unless the client has that already. */
   readonly silenceHint: string | undefined
-  readonly run: (script: Script, keys: string[], args: string[]) => Promise<unknown>
+  readonly run: (script: Script, keys: string[], args: Word[]) => Promise<unknown>
 }
 
-type Send = (command: 'eval' | 'evalsha', body: string, keys: string[], args: string[]) => Promise<unknown>
+type Send = (command: 'eval' | 'evalsha', body: string, keys: string[], args: Word[]) => Promise<unknown>
 
 interface IoRedis extends Record<
   'eval' | 'evalsha',
-  (body: string, keyCount: number, rest: string[]) => Promise<unknown>
+  (body: string, keyCount: number, rest: Word[]) => Promise<unknown>
 > {
   isCluster?: boolean
   options?: { enableAutoPipelining?: boolean; socketTimeout?: number; redisOptions?: { socketTimeout?: number } }
-  pipeline(commands: string[][]): { exec(): Promise<[Error | null, unknown][]> }
+  pipeline(commands: Word[][]): { exec(): Promise<[Error | null, unknown][]> }
 }
 
 interface NodeRedis extends Record<
   'eval' | 'evalSha',
-  (body: string, options: { keys: string[]; arguments: string[] }) => Promise<unknown>
+  (body: string, options: { keys: string[]; arguments: Word[] }) => Promise<unknown>
 > {
   options?: { legacyMode?: boolean }
   /** The promise API of a version 4 client in `legacyMode`. */
   v4: NodeRedis
   /** The form that a cluster has. */
-  sendCommand(firstKey: string | undefined, isReadonly: boolean, words: string[]): Promise<unknown>
+  sendCommand(firstKey: string | undefined, isReadonly: boolean, words: Word[]): Promise<unknown>
 }
 
-const wordsOf = (command: string, body: string, keys: string[], args: string[]): string[] => [
+const wordsOf = (command: string, body: string, keys: string[], args: Word[]): Word[] => [
   command,
   body,
   String(keys.length),
@@ -77,11 +74,15 @@ function throughNodeRedis(client: NodeRedis): Send {
 function silenceHintFor(client: object): string | undefined {
   const problem = 'does not notice a connection that has gone silent, as after a failover'
   if ('evalSha' in client)
-    return `node-redis ${problem}, and writes keep its socketTimeout from firing. Ping it and reconnect, as docs/stores.md shows`
+    return `node-redis ${problem}, and writes keep its socketTimeout from firing. Ping it and replace it, as docs/stores.md shows`
   const { options } = client as IoRedis
   const isSet = (options?.socketTimeout ?? options?.redisOptions?.socketTimeout) !== undefined
   return isSet ? undefined : `The Redis client ${problem}. Set its option socketTimeout`
 }
+
+const STRAY_ANSWER =
+  "The Redis client returned another command's answer. node-redis does that once a client has been connected again " +
+  'after destroy(). Make a new client instead, as docs/stores.md shows'
 
 /** How long a write waits for a cluster to finish moving its slot. */
 const LONGEST_MOVE = 2000
@@ -104,7 +105,7 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
       : throughIoRedis(client as unknown as IoRedis)
 
   // After either of these errors nothing has run, so nothing runs twice.
-  async function run(script: Script, keys: string[], args: string[], waited = 0): Promise<unknown> {
+  async function deliver(script: Script, keys: string[], args: Word[], waited = 0): Promise<unknown> {
     try {
       return await send('evalsha', script.sha, keys, args)
     } catch (error) {
@@ -114,8 +115,20 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
       // A write names its receipt too, which may not exist. ioredis waits for the slot by itself, but node-redis does not.
       if (!message.startsWith('TRYAGAIN') || waited >= LONGEST_MOVE) throw error
       await setTimeout(50)
-      return run(script, keys, args, waited + 50)
+      return deliver(script, keys, args, waited + 50)
     }
+  }
+
+  // Another command's answer can look just like ours, and would count as a missing session or as a confirmed write. So
+  // each call has a tag, which its script returns.
+  const tagStart = randomText(6)
+  let calls = 0
+
+  async function run(script: Script, keys: string[], args: Word[]): Promise<unknown> {
+    const tag = `${tagStart}${++calls}`
+    const answer = await deliver(script, keys, [...args, tag])
+    if (!Array.isArray(answer) || String(answer[0]) !== tag) throw new Error(STRAY_ANSWER)
+    return answer[1] as unknown
   }
 
   return {

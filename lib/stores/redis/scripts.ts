@@ -1,4 +1,20 @@
-import { script } from './client.js'
+import { hash } from 'node:crypto'
+
+export interface Script {
+  readonly source: string
+  readonly sha: string
+}
+
+/** Every script takes its call's tag as a last argument, and returns a list of that tag and its answer, or an error. */
+function script(body: string): Script {
+  const source = `local function main()
+${body}
+end
+local answer = main()
+if type(answer) == 'table' and answer.err then return answer end
+return {ARGV[#ARGV], answer}`
+  return { source, sha: hash('sha1', source) }
+}
 
 /**
  * Reads records. It names no other key: while a slot moves, a cluster refuses a command if only some of its keys exist.
@@ -78,7 +94,7 @@ local function swap(key, indexKey, record, ttl, version, indexed, id)
   return ${SAVED}
 end
 
-local count = (#ARGV - 1) / 5
+local count = (#ARGV - 2) / 5
 local outcomes, lastIndex, wrote = {}, count + 1, false
 for i = 1, count do
   if ARGV[5 * i + 1] ~= '' then lastIndex = lastIndex + 1 end
