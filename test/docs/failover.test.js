@@ -6,6 +6,7 @@ import { runBlock } from '../support/markdown.js'
 import { needs } from '../support/needs.js'
 import { startProxy } from '../support/proxy.js'
 import { initdb, mariadbd, redisServer, startMariaDb, startPostgres, startRedis } from '../support/servers.js'
+import { printedNodeRedis } from './node-redis.js'
 
 const onStore = async (t, store, options) => (await sessionApp(t, { store, ...options })).app
 const startPlainRedis = t => startRedis(t, [])
@@ -26,9 +27,7 @@ const SET_UPS = {
     { redisServer },
     startPlainRedis,
     async (t, REDIS_URL) => {
-      const { client, store } = await runBlock('docs/stores.md', 'createClient', { process: { env: { REDIS_URL } } })
-      t.teardown(() => client.destroy())
-      return onStore(t, store)
+      return onStore(t, await printedNodeRedis(t, REDIS_URL))
     },
   ],
   pg: [
@@ -88,7 +87,7 @@ for (const [client, [programs, startServer, setUp]] of Object.entries(SET_UPS)) 
 
 for (const [driver, [programs, startServer], setting] of [
   ['ioredis', SET_UPS.ioredis, /option socketTimeout/],
-  ['node-redis', SET_UPS.ioredis, /Ping it and reconnect/],
+  ['node-redis', SET_UPS.ioredis, /Ping it and replace it/],
   ['pg', SET_UPS.pg, /Set query_timeout/],
 ]) {
   t.test(`when calls through ${driver} keep timing out, the log names the setting`, needs(programs), async t => {
