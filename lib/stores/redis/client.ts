@@ -1,7 +1,8 @@
 import { setTimeout } from 'node:timers/promises'
 import { isObject } from '../../options/options.js'
 import { randomText } from '../../values/random-text.js'
-import type { Script } from './scripts.js'
+import { NEEDS_TEXT, type Script } from './scripts.js'
+import { revealed } from './unprintable.js'
 import { wrapperCheck } from './wrapper.js'
 
 /** An argument of a command. */
@@ -104,14 +105,22 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
       ? throughNodeRedis(client as unknown as NodeRedis)
       : throughIoRedis(client as unknown as IoRedis)
 
-  // After either of these errors nothing has run, so nothing runs twice.
-  async function deliver(script: Script, keys: string[], args: Word[], waited = 0): Promise<unknown> {
+  let sendsOnlyText = false
+
+  // After any of these errors nothing has run, so nothing runs twice.
+  async function deliver(script: Script, keys: string[], args: Word[], waited = 0, isKnown = true): Promise<unknown> {
+    const words = sendsOnlyText ? args.map(revealed) : args
     try {
-      return await send('evalsha', script.sha, keys, args)
+      return await (isKnown ? send('evalsha', script.sha, keys, words) : send('eval', script.source, keys, words))
     } catch (error) {
       const message = error instanceof Error ? error.message : ''
       // The server forgets its scripts at a restart, a failover or SCRIPT FLUSH.
-      if (message.startsWith('NOSCRIPT')) return send('eval', script.source, keys, args)
+      if (message.startsWith('NOSCRIPT') && isKnown) return deliver(script, keys, args, waited, false)
+      // An app's wrapper may turn every argument into text, to send it over HTTP for instance.
+      if (message.includes(NEEDS_TEXT) && words === args) {
+        sendsOnlyText = true
+        return deliver(script, keys, args, waited)
+      }
       // A write names its receipt too, which may not exist. ioredis waits for the slot by itself, but node-redis does not.
       if (!message.startsWith('TRYAGAIN') || waited >= LONGEST_MOVE) throw error
       await setTimeout(50)

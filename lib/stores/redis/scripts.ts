@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto'
+import { PLACEHOLDER } from './unprintable.js'
 
 export interface Script {
   readonly source: string
@@ -61,6 +62,8 @@ const CONFLICT = 0
 export const SAVED = 1
 /** Nothing was written, since the write changes the user or the expiry and came without its index. */
 export const NEEDS_INDEX = 2
+/** The error of a call whose records were turned into text on their way, and so arrived as placeholders. */
+export const NEEDS_TEXT = 'NEEDSTEXT'
 
 /**
  * Compare-and-swap, for any number of writes. It returns a JSON list with each one's outcome, or its error's message.
@@ -76,6 +79,7 @@ export const NEEDS_INDEX = 2
  * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
  */
 export const SWAP = script(`${INDEX_FUNCTIONS}
+if ARGV[2] == '${PLACEHOLDER}' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
 local number, answer = string.match(redis.call('MGET', KEYS[1])[1] or '', '^(%d+)(.*)')
 if number and tonumber(number) >= tonumber(ARGV[1]) then return answer end
 

@@ -5,9 +5,10 @@ import { batched } from '../drivers/batch.js'
 import { surviveConnectionErrors } from '../drivers/connection-errors.js'
 import { wasWrittenByLogin } from '../record/login.js'
 import { escapeUser, indexedPart, recordFromText, recordToText, versionPrefix } from '../record/text.js'
-import { adaptRedis } from './client.js'
+import { adaptRedis, type Word } from './client.js'
 import { Receipts } from './receipts.js'
 import { INDEX, LIST, LOAD, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './scripts.js'
+import { unprintable } from './unprintable.js'
 import { timeToLive } from '../record/time-to-live.js'
 
 /** Options of `redisStore`. */
@@ -75,10 +76,11 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
   const swapTogether = batched(
     async (swaps: Swap[]) => {
       const keys = swaps.map(({ record }) => recordKey(record.id))
-      const args: string[] = []
+      const args: Word[] = []
       for (const { record, version, indexed, indexKey } of swaps) {
         if (indexKey !== undefined) keys.push(indexKey)
-        args.push(recordToText(record), String(timeToLive(record)), version, indexed, indexKey ? record.id : '')
+        const [text, userAndExpiry] = [unprintable(recordToText(record)), indexed && unprintable(indexed)]
+        args.push(text, String(timeToLive(record)), version, userAndExpiry, indexKey ? record.id : '')
       }
       const answer = await receipts.use(`${prefix}write:{${slotOf(swaps[0]?.record.id ?? '')}}:`, (receipt, number) =>
         redis.run(SWAP, [receipt, ...keys], [number, ...args]),

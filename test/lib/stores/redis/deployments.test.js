@@ -66,6 +66,18 @@ t.test('on one server', needs({ redisServer }), async t => {
     t.test(driver, async t => servesMany(t, (await open(t, driver, server.url)).store))
   }
 
+  t.test('a wrapper that turns every argument into text still stores whole records', async t => {
+    for (const toText of [args => args.flat().map(String), args => JSON.parse(JSON.stringify(args))]) {
+      server.cli('script', 'flush')
+      const wrapper = {
+        eval: (...args) => client.eval(...toText(args)),
+        evalsha: (...args) => client.evalsha(...toText(args)),
+      }
+      await servesMany(t, redisStore({ client: wrapper }))
+      await conforms(t, redisStore({ client: wrapper }))
+    }
+  })
+
   t.test('the client gets an error listener', async t => void t.equal(client.listenerCount('error'), 1))
   t.test('revokeAll is bounded', t => revokesMany(t, store))
 
