@@ -1,8 +1,10 @@
 import type { SessionStore } from '../../../types/store.js'
 import { within } from '../../async/awaitable.js'
 import { asError } from '../../reporting/errors.js'
+import { onceLogger } from '../../reporting/warn-once.js'
 import { isObject, Options } from '../../options/options.js'
 import { batched } from '../drivers/batch.js'
+import { closeIfWritable, warnOfGrants } from './postgres-grants.js'
 import { adaptPostgres, type Queryable, type QueryResult } from './postgres-pool.js'
 import { postgresWrites } from './postgres-writes.js'
 import { escapeUser } from '../record/text.js'
@@ -70,6 +72,7 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
   const { table } = namesOf(read)
   const mayCreate = read.flag('createTable') ?? true
   const batching = { isOn: read.flag('batch') ?? true, mayReadContext: pool.mayReadContext }
+  let warn = onceLogger()
 
   /** It throws if this role can see no row of the table. Its logouts would find nothing to delete, and seem to succeed. */
   async function tableExists(): Promise<boolean> {
@@ -88,10 +91,9 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     // Looking first spares a later boot the table's lock and the right to create, and leaves an existing table as it is.
     if (await tableExists()) return
     // One query is one transaction. Without the lock, two at once can both pass IF NOT EXISTS, and one then fails.
-    // Hosts such as Supabase grant every new table to a public role. Row-level security with no policy shuts out all
-    // roles but the table's owner.
     await pool.query(`SELECT pg_advisory_xact_lock(${SCHEMA_LOCK}); ${postgresSchema({ table: options.table })}
-      ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY`)
+      ${closeIfWritable(table)}`)
+    await warnOfGrants(pool, table, warn)
   }
 
   let creating: Promise<void> | undefined
@@ -102,14 +104,14 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     }))
 
   /** Stops the boot if the server says that something is wrong, but not if the server is asleep or out of reach. */
-  async function checkTable(warn?: (message: string) => void): Promise<void> {
+  async function checkTable(): Promise<void> {
     let exists = true
     try {
       exists = await within(LONGEST_LOOK, 'PostgreSQL', tableExists())
     } catch (error) {
       // These are a wrong user or password, an unknown database, a missing right, and our own complaint about the pool.
       if (isObject(error) && /^(28|3D|42|AUTH_)/.test(String(error.code))) throw asError(error)
-      warn?.(`postgresStore could not reach the database. Sessions get 503 until it can: ${asError(error).message}`)
+      warn(`postgresStore could not reach the database. Sessions get 503 until it can: ${asError(error).message}`)
     }
     if (!exists) read.fail('createTable', `is false, but ${table} does not exist. Run the SQL from postgresSchema()`)
   }
@@ -131,13 +133,14 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
       { query, isPlain: pool.isPlain, batching, exists: async id => (await load(id)) !== undefined },
       table,
     ),
-    prepare(warn) {
+    prepare(log) {
+      warn = log ?? warn
       if (pool.isSingleClient) {
-        warn?.(
+        warn(
           'postgresStore was given a pg.Client, which never reconnects: one lost connection would fail every session. Pass a pg.Pool',
         )
       }
-      return mayCreate ? createOnce() : checkTable(warn)
+      return mayCreate ? createOnce() : checkTable()
     },
     explainFailure: pool.explainFailure,
     async clear(now) {
