@@ -1,6 +1,8 @@
 import { setImmediate } from 'node:timers/promises'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
 import { Options } from '../options/options.js'
+import { onceLogger } from '../reporting/warn-once.js'
+import { bytesOfText, heapLimit } from '../values/heap-size.js'
 import { ShardedMap } from './sharded-map.js'
 
 /** Options of `memoryStore`. */
@@ -10,6 +12,13 @@ interface MemoryStoreOptions {
 }
 
 const SWEEP_SLICE = 500
+
+/** What a session takes apart from its user and its data: the other fields, and its places in the maps and the list. */
+const BYTES_PER_SESSION = 512
+
+const OUT_OF_ROOM =
+  "memoryStore has filled half of the heap, and is dropping sessions to make room. Store less in each, raise Node's " +
+  '--max-old-space-size, or use another store'
 
 /** A place in a circular list of sessions, ordered by their last write. It says which one to drop when the store is full. */
 class Link {
@@ -31,6 +40,8 @@ class Link {
 
 class Entry extends Link {
   record: SessionRecord
+  /** What the record adds to the store's count of bytes. */
+  bytes = 0
 
   constructor(record: SessionRecord) {
     super()
@@ -39,7 +50,8 @@ class Entry extends Link {
 }
 
 /**
- * Keeps sessions in this process, which is the default. They end when it does.
+ * Keeps sessions in this process, which is the default. They end when it does. The store is full at `maxSessions`, or
+ * when its sessions take half of the heap's limit.
  *
  * @example
  * await app.register(session, { identify, store: memoryStore({ maxSessions: 500_000 }), cookie: { name: '__Host-s' } })
@@ -51,7 +63,10 @@ export function memoryStore(options: MemoryStoreOptions = {}): SessionStore {
   const byUser = new ShardedMap<Entry | Set<Entry>>()
   const anonymous = new Link()
   const loggedIn = new Link()
+  const budget = heapLimit() / 2
   let size = 0
+  let bytes = 0
+  let warn = onceLogger()
 
   function index(entry: Entry): void {
     const { user } = entry.record
@@ -75,22 +90,40 @@ export function memoryStore(options: MemoryStoreOptions = {}): SessionStore {
     unindex(entry)
     entry.unlink()
     size--
+    bytes -= entry.bytes
   }
 
   const find = (id: string): Entry | undefined => byId.of(id).get(id)
   const ringOf = (record: SessionRecord): Link => (record.user === null ? anonymous : loggedIn)
+  const nextToDrop = (): Link => (anonymous.newer === anonymous ? loggedIn.newer : anonymous.newer)
+
+  /** Counts a record that has just been written, and lists it. It makes room first, so that this one is never dropped. */
+  function admit(entry: Entry): void {
+    bytes -= entry.bytes
+    // A store that is nearly empty can afford a rough count.
+    entry.bytes =
+      BYTES_PER_SESSION + bytesOfText(entry.record.data, budget / 16 - bytes) + bytesOfText(entry.record.user)
+    bytes += entry.bytes
+    while (bytes > budget && size > 1) {
+      remove(nextToDrop())
+      warn(OUT_OF_ROOM)
+    }
+    ringOf(entry.record).append(entry)
+  }
 
   return {
+    prepare: log => void (warn = log ?? warn),
+
     load: id => find(id)?.record,
 
     create(record) {
       remove(find(record.id))
-      if (size >= maxSessions) remove(anonymous.newer === anonymous ? loggedIn.newer : anonymous.newer)
+      if (size >= maxSessions) remove(nextToDrop())
       const entry = new Entry(record)
       byId.of(record.id).set(record.id, entry)
       index(entry)
-      ringOf(record).append(entry)
       size++
+      admit(entry)
     },
 
     save(record, expectedVersion) {
@@ -101,7 +134,7 @@ export function memoryStore(options: MemoryStoreOptions = {}): SessionStore {
       entry.record = record
       if (changesUser) index(entry)
       entry.unlink()
-      ringOf(record).append(entry)
+      admit(entry)
       return true
     },
 

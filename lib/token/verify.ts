@@ -1,5 +1,4 @@
 import type { FastifyBaseLogger } from 'fastify'
-import { LruMap } from 'toad-cache'
 import type { Awaitable, Clock } from '../../types/time.js'
 import type { Claims, TokenVerifierOptions } from '../../types/token.js'
 import { announceFailure } from '../reporting/audit.js'
@@ -8,13 +7,11 @@ import { errors, unauthorized, unavailable } from '../reporting/errors.js'
 import { PRINTABLE } from '../http/headers.js'
 import { copyJson } from '../values/copy-json.js'
 import { isObject, Options } from '../options/options.js'
-import { ownCopy } from '../values/own-copy.js'
 import { onceLogger, type Warn } from '../reporting/warn-once.js'
+import { TokenCache } from './cache.js'
 import { type ClaimRules, claimsFault, dropNulls, idsToText, OTHER_ISSUER, timeFault, TokenRefusal } from './claims.js'
 import { keySourceOf } from './key-source.js'
-import { BAD_SIGNATURE, type KeySource, LONGEST_TOKEN, peek, type VerificationKey, verifyWithAny } from './signature.js'
-
-const MOST_ENTRIES = 5000
+import { BAD_SIGNATURE, type KeySource, LONGEST_TOKEN, peek, verifyWithAny } from './signature.js'
 
 const TOO_LONG = new TokenRefusal('The token is too long')
 const OTHER_TYPE = new TokenRefusal('The token is of another type (typ)')
@@ -45,12 +42,6 @@ export const VERIFY_OPTIONS = [
 /** Returns a new copy of a valid token's claims, or the reason to refuse it. It throws if it cannot tell. */
 export type VerifyToken = (token: string) => Awaitable<Claims | TokenRefusal>
 
-interface Verified {
-  readonly token: string
-  readonly claims: Claims
-  readonly set: readonly VerificationKey[]
-}
-
 /** `typ` is a media type: its case does not count, and `application/` may be left off (RFC 7515, 4.1.9). */
 const mediaType = (typ: unknown): string | undefined =>
   typeof typ === 'string' ? typ.toLowerCase().replace(/^application\//, '') : undefined
@@ -63,13 +54,12 @@ function cachingVerifier(
   now: Clock,
   warnOfAudience: Warn | undefined,
 ): VerifyToken {
-  const verified = new LruMap<Verified>(MOST_ENTRIES)
+  const verified = new TokenCache()
 
   return token => {
     if (token.length > LONGEST_TOKEN) return TOO_LONG
-    // The end of the signature is far quicker to look up than the whole token, which is still compared.
-    const known = verified.get(token.slice(-22))
-    if (known?.token === token && keys.vouchesFor(known.set)) {
+    const known = verified.get(token)
+    if (known !== undefined && keys.vouchesFor(known.set)) {
       return timeFault(known.claims, rules, now()) ?? copyJson(known.claims)
     }
     return after(keys.keysFor(token), ({ candidates, set }) => {
@@ -81,8 +71,7 @@ function cachingVerifier(
       const fault = claimsFault(claims, rules) ?? timeFault(claims, rules, now())
       if (fault !== undefined) return fault
       if (claims.aud?.length) warnOfAudience?.(UNCHECKED_AUDIENCE)
-      const kept = ownCopy(token)
-      verified.set(kept.slice(-22), { token: kept, claims, set })
+      verified.add(token, claims, set)
       return copyJson(claims)
     })
   }

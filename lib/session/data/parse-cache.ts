@@ -1,4 +1,5 @@
 import { isObject } from '../../options/options.js'
+import { cacheBudget, overheadOf } from '../../values/heap-size.js'
 import { ownCopy } from '../../values/own-copy.js'
 
 /** A record's data, and its parsed form. Requests share this, so they copy `fields` and never change them. */
@@ -34,16 +35,6 @@ export function encodeData(json: Record<string, unknown>): ParsedData {
 }
 
 const SHORT = 256
-const MOST_BYTES = 32 * 1024 * 1024
-const NEARLY_FULL = 0.9 * MOST_BYTES
-
-/** Returns a generous guess at the heap that parsed JSON takes, apart from its characters. */
-function overheadOf(json: unknown): number {
-  if (typeof json !== 'object' || json === null) return 24
-  let sum = 64
-  for (const value of Object.values(json)) sum += overheadOf(value)
-  return sum
-}
 
 /**
  * Keeps the parsed data of recently read sessions, since copying it is several times quicker than parsing it again. It
@@ -52,6 +43,8 @@ function overheadOf(json: unknown): number {
 export class ParseCache {
   // A Map keeps the order of insertion, so its first entry is the oldest.
   readonly #entries = new Map<string, { parsed: ParsedData; bytes: number; misses: number }>()
+  readonly #budget = cacheBudget()
+  readonly #nearlyFull = 0.9 * this.#budget
   #bytes = 0
   #misses = 0
 
@@ -63,20 +56,20 @@ export class ParseCache {
     // A short session that is written on every request never uses its entry, and replacing that costs more than a parse.
     if (known !== undefined && text.length < SHORT && ++known.misses % 8 !== 0) return parsed
     // When more sessions are active than fit, each would push out another before its next use. So few are let in then.
-    if (known === undefined && this.#bytes > NEARLY_FULL && ++this.#misses % 64 !== 0) return parsed
+    if (known === undefined && this.#bytes > this.#nearlyFull && ++this.#misses % 64 !== 0) return parsed
     // The characters are held twice, in the text and in the fields. Each may take two bytes.
     const bytes = 512 + 4 * text.length + overheadOf(parsed.fields)
     this.#bytes += bytes - (known?.bytes ?? 0)
     if (known === undefined) this.#entries.set(ownCopy(id), { parsed, bytes, misses: 0 })
     else [known.parsed, known.bytes] = [parsed, bytes]
-    if (this.#bytes > MOST_BYTES) this.#makeRoom()
+    if (this.#bytes > this.#budget) this.#makeRoom()
     return parsed
   }
 
   /** Drops a tenth at a time, since finding the oldest entry is slow in a Map that has had many removed. */
   #makeRoom(): void {
     for (const [id, { bytes }] of this.#entries) {
-      if (this.#bytes <= NEARLY_FULL) return
+      if (this.#bytes <= this.#nearlyFull) return
       this.#bytes -= bytes
       this.#entries.delete(id)
     }
