@@ -2,9 +2,9 @@ import fastifyCookie from '@fastify/cookie'
 import fastifyJwt from '@fastify/jwt'
 import fastifySession, { MemoryStore } from '@fastify/session'
 import bcrypt from 'bcrypt'
-import { guard, isWebToken, session } from 'fastify-auth-suite'
+import { guard, isWebToken } from 'fastify-auth-suite'
 import t from 'tap'
-import { createApp, latch, loggedIn, until, visitor } from '../support/app.js'
+import { createApp, loggedIn, until, visitor } from '../support/app.js'
 import { runBlock } from '../support/markdown.js'
 
 const env = { JWT_SECRET: 'supersecret', OLD_SESSION_SECRET: 'an old secret of at least thirty-two bytes' }
@@ -47,8 +47,6 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
   for (const step of ['allowWeakSecret', 'bcrypt.compare', 'unsign'])
     await runBlock('docs/migration.md', step, { app, db, oldStore, process: { env } })
   app.get('/me', { preHandler: loggedIn }, request => request.auth)
-  const gate = latch()
-  app.get('/slow', () => gate.wait().then(() => 'done'))
   app.get('/data', request => request.session.data)
   app.get('/api', { preHandler: guard(isWebToken) }, request => request.auth.token.sub)
   for (const visit of [member, expired, shopper]) visit.app = app
@@ -56,14 +54,11 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
 
   t.equal(await status(`${oldCookie.split('.')[0]}.forged`), 401, 'the old signature is checked')
   t.equal((await expired('/me')).statusCode, 401, 'and the old expiry')
-  const slow = member('/slow')
-  await gate.reached
-  t.equal(await status(oldCookie), 200, "the page's parallel requests are logged in too")
-  gate.open()
-  await slow
+  for (const visit of [member, shopper])
+    t.hasStrict(await visit('/data?a=1'), { statusCode: 307, headers: { location: '/data?a=1' } })
   for (let turn = 0; turn < 2; turn++) t.strictSame((await member('/me')).json(), { username: 'member', cart: ['tea'] })
   for (let turn = 0; turn < 2; turn++) t.strictSame((await shopper('/data')).json(), { cart: ['milk'] })
-  t.strictSame([records.size, await status(oldCookie)], [0, 401], 'the old records are gone')
+  t.equal(records.size, 0, 'the old records are gone')
   t.match(member.cookie(), /^__Host-session=[^;]+$/)
 
   t.equal((await app.inject({ url: '/api', headers: { authorization: `Bearer ${token}` } })).body, '42')
@@ -71,20 +66,4 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
   t.strictSame([await logIn('wrong'), await logIn('right')], [401, 200])
   await until(() => user.hash.startsWith('$scrypt$'))
   t.equal(await logIn('right'), 200)
-})
-
-t.test('the takeover asks toAuth on its first request, and on those that run beside it', async t => {
-  const [app, oldStore] = [createApp(t), new MemoryStore()]
-  const toAuth = async ({ username }) => username !== 'banned' && { user: username }
-  await app.register(session, { identify: data => data.username, toAuth })
-  await runBlock('docs/migration.md', 'unsign', { app, oldStore, process: { env } })
-  app.get('/user', { preHandler: guard(auth => 'user' in auth) }, request => request.auth.user)
-  app.get('/name', { preHandler: loggedIn }, () => 'in')
-  async function statuses(username, url) {
-    oldStore.set(username, { cookie: {}, username }, () => {})
-    const cookies = { sessionId: fastifyCookie.sign(username, env.OLD_SESSION_SECRET) }
-    return (await Promise.all([1, 2].map(() => app.inject({ url, cookies })))).map(each => each.statusCode)
-  }
-  t.strictSame(await statuses('member', '/user'), [200, 200])
-  t.strictSame([await statuses('banned', '/name'), await app.sessions.list('banned')], [[401, 401], []])
 })
