@@ -50,7 +50,12 @@ export async function startProvider(): Promise<{ issuer: string; server: Server 
   })
   const serve = provider.callback()
   server.on('request', (request: IncomingMessage, response: ServerResponse) => {
-    if (!request.url?.startsWith('/interaction/')) void serve(request, response)
+    // A client in a web page registers itself with fetch, and the provider sends no CORS headers for that.
+    const isRegistration = request.url === '/reg'
+    if (isRegistration)
+      response.setHeader('access-control-allow-origin', '*').setHeader('access-control-allow-headers', '*')
+    if (isRegistration && request.method === 'OPTIONS') response.writeHead(204).end()
+    else if (!request.url?.startsWith('/interaction/')) void serve(request, response)
     else if (request.method === 'GET') response.setHeader('content-type', 'text/html').end(PAGE)
     else allow(provider, request, response).catch(() => response.writeHead(400).end('This login has expired'))
   })

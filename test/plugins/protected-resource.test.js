@@ -154,3 +154,18 @@ t.test('the boot stops if path is no path, or if two resources share either of t
     await refusesToBoot(t, both, {}, message)
   }
 })
+
+t.test("with a scope and an audience for each of two resources, one's token does not open the other", async t => {
+  const [app, paths] = [createApp(t), ['/notes', '/files']]
+  for (const path of paths) {
+    await app.register(protectedResource, resource(path))
+    app.register(async scope => {
+      await scope.register(bearerToken, { secret, audience: resource(path).url })
+      scope.get(path, { preHandler: guard(isWebToken) }, handler)
+    })
+  }
+  const headers = { authorization: `Bearer ${await sign({ aud: resource('/notes').url })}` }
+  const [own, other] = await Promise.all(paths.map(url => app.inject({ url, headers })))
+  t.strictSame([own.statusCode, other.statusCode], [200, 401])
+  t.match(challenges(other), [/oauth-protected-resource\/files"$/])
+})
