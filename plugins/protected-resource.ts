@@ -17,6 +17,9 @@ const FOR_ANY_ORIGIN = { 'access-control-allow-origin': '*', 'access-control-all
 
 const PATH = /^\/(?!\/)[^?#*\s\\]*$/
 
+/** Every request meets this. A route that has it does not clash with one that the app declares later for the same path. */
+const ANY_HOST = { host: /^/ }
+
 const HIDDEN_FROM_OPENAPI: object = { hide: true }
 
 const resourcesOf = perApp<Resource[]>('resources', () => [])
@@ -42,7 +45,7 @@ function addResource(app: FastifyInstance, resource: Resource): void {
   })
 }
 
-function serveMetadata(app: FastifyInstance, path: string, metadata: object): void {
+function serveMetadata(app: FastifyInstance, path: string, metadata: object, constraints = {}): void {
   // The router matches decoded paths, and takes a single colon for the start of a parameter.
   const url = decodeURI(path).replaceAll(':', '::')
   let route: SeenRoute | undefined
@@ -50,6 +53,7 @@ function serveMetadata(app: FastifyInstance, path: string, metadata: object): vo
   app.route({
     method: ['GET', 'OPTIONS'],
     url,
+    constraints,
     config: { public: true, session: false, ...{ cors: false, [kAlwaysPublic]: true } },
     schema: HIDDEN_FROM_OPENAPI,
     handler: ({ method }, reply) =>
@@ -109,6 +113,6 @@ export const protectedResource: FastifyPluginAsync<ProtectedResourceOptions> = d
     }
     serveMetadata(app, metadataPath, metadata)
     // MCP's client drops a final slash before it asks. A router with `ignoreTrailingSlash` serves that path already.
-    if (barePath !== metadataPath && !isRouted(app, barePath)) serveMetadata(app, barePath, metadata)
+    if (barePath !== metadataPath && !isRouted(app, barePath)) serveMetadata(app, barePath, metadata, ANY_HOST)
   },
 )

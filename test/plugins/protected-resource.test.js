@@ -123,6 +123,13 @@ t.test("an app's earlier route for the path without the slash is left to serve i
   t.equal((await app.inject(`${WELL_KNOWN}/mcp`)).body, 'in')
 })
 
+t.test("an app's later route for that path does not stop the boot", async t => {
+  const app = createApp(t)
+  await app.register(protectedResource, resource('/mcp/'))
+  app.get(`${WELL_KNOWN}/mcp`, (_request, reply) => reply.redirect(`${WELL_KNOWN}/mcp/`))
+  t.equal((await app.inject(`${WELL_KNOWN}/mcp`)).json().resource, 'https://api.example/mcp/')
+})
+
 t.test('path says which refusals point to the metadata, whose address and contents stay the public ones', async t => {
   const address = `https://api.example${WELL_KNOWN}/tools/mcp`
   for (const [path, inside, outside] of [
