@@ -48,7 +48,7 @@ export interface TokenVerifierOptions {
   secret?: KeyInput | readonly KeyInput[] | undefined
   /** A PEM key or certificate, a JWK or a `KeyObject`. A list means rotation. It wins over `secret`. */
   publicKey?: KeyInput | readonly KeyInput[] | undefined
-  /** The URL of a key set, or `true` for OpenID discovery from `issuer`. It needs `issuer` and `audience`. */
+  /** The URL of a key set, or `true` to find it in the metadata of `issuer`. It needs `issuer` and `audience`. */
   jwks?: string | URL | true | undefined
   /** Fetches the key set in place of the global `fetch`, for a proxy, a private CA or a header. Pass `init` on. */
   fetch?: ((url: string, init: FetchInit) => PromiseLike<FetchedResponse>) | undefined
@@ -111,6 +111,8 @@ export interface CookieTokenOptions extends VerifyOptions {
 export interface ProtectedResourceOptions {
   /** The resource's URL as clients use it, such as `'https://api.example.com/mcp'`. It is usually the `audience` too. */
   url: string
+  /** The resource's path as this server sees it, if a proxy strips a prefix. Default the path of `url`. */
+  path?: string | undefined
   /** The issuers whose tokens it accepts. */
   authorizationServers: readonly string[]
   /** The scopes that a client asks for when a challenge names none. */

@@ -1,4 +1,21 @@
-import { script } from './client.js'
+import { hash } from 'node:crypto'
+import { PLACEHOLDER } from './unprintable.js'
+
+export interface Script {
+  readonly source: string
+  readonly sha: string
+}
+
+/** Every script takes its call's tag as a last argument, and returns a list of that tag and its answer, or an error. */
+function script(body: string): Script {
+  const source = `local function main()
+${body}
+end
+local answer = main()
+if type(answer) == 'table' and answer.err then return answer end
+return {ARGV[#ARGV], answer}`
+  return { source, sha: hash('sha1', source) }
+}
 
 /**
  * Reads records. It names no other key: while a slot moves, a cluster refuses a command if only some of its keys exist.
@@ -45,6 +62,8 @@ const CONFLICT = 0
 export const SAVED = 1
 /** Nothing was written, since the write changes the user or the expiry and came without its index. */
 export const NEEDS_INDEX = 2
+/** The error of a call whose records were turned into text on their way, and so arrived as placeholders. */
+export const NEEDS_TEXT = 'NEEDSTEXT'
 
 /**
  * Compare-and-swap, for any number of writes. It returns a JSON list with each one's outcome, or its error's message.
@@ -60,6 +79,7 @@ export const NEEDS_INDEX = 2
  * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
  */
 export const SWAP = script(`${INDEX_FUNCTIONS}
+if ARGV[2] == '${PLACEHOLDER}' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
 local number, answer = string.match(redis.call('MGET', KEYS[1])[1] or '', '^(%d+)(.*)')
 if number and tonumber(number) >= tonumber(ARGV[1]) then return answer end
 
@@ -78,7 +98,7 @@ local function swap(key, indexKey, record, ttl, version, indexed, id)
   return ${SAVED}
 end
 
-local count = (#ARGV - 1) / 5
+local count = (#ARGV - 2) / 5
 local outcomes, lastIndex, wrote = {}, count + 1, false
 for i = 1, count do
   if ARGV[5 * i + 1] ~= '' then lastIndex = lastIndex + 1 end

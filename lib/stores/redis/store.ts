@@ -5,9 +5,10 @@ import { batched } from '../drivers/batch.js'
 import { surviveConnectionErrors } from '../drivers/connection-errors.js'
 import { wasWrittenByLogin } from '../record/login.js'
 import { escapeUser, indexedPart, recordFromText, recordToText, versionPrefix } from '../record/text.js'
-import { adaptRedis } from './client.js'
+import { adaptRedis, type Word } from './client.js'
 import { Receipts } from './receipts.js'
 import { INDEX, LIST, LOAD, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './scripts.js'
+import { unprintable } from './unprintable.js'
 import { timeToLive } from '../record/time-to-live.js'
 
 /** Options of `redisStore`. */
@@ -16,6 +17,8 @@ interface RedisStoreOptions {
   client: { evalsha: unknown } | { evalSha: unknown }
   /** Starts every key. Default `'auth:'`. */
   prefix?: string | undefined
+  /** `false` gives each call a command of its own, for a client that picks a tenant in a way that the store cannot see. */
+  batch?: boolean | undefined
 }
 
 /** One write of the SWAP script, which explains its parts. */
@@ -35,9 +38,10 @@ const LISTED_AT_ONCE = 250
  * const store = redisStore({ client: new Redis(url), prefix: 'shop:' })
  */
 export function redisStore(options: RedisStoreOptions): SessionStore {
-  const read = new Options('redisStore', options, ['client', 'prefix'])
+  const read = new Options('redisStore', options, ['client', 'prefix', 'batch'])
   const redis = adaptRedis(options.client, fix => read.fail('client', fix))
   const prefix = read.text('prefix', /^[^{}]+$/, 'text without braces, which choose a slot in a cluster') ?? 'auth:'
+  const batching = { isOn: read.flag('batch') ?? true, mayReadContext: redis.mayReadContext }
   surviveConnectionErrors(options.client)
 
   const receipts = new Receipts()
@@ -64,7 +68,7 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
         const texts = (await redis.run(LOAD, ids.map(recordKey), [])) as (string | Buffer | null)[]
         return ids.map((id, index) => (texts[index] ? recordFromText(id, texts[index].toString()) : undefined))
       },
-      redis.mayReadContext,
+      batching,
       slotOf,
     ),
   )
@@ -72,17 +76,18 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
   const swapTogether = batched(
     async (swaps: Swap[]) => {
       const keys = swaps.map(({ record }) => recordKey(record.id))
-      const args: string[] = []
+      const args: Word[] = []
       for (const { record, version, indexed, indexKey } of swaps) {
         if (indexKey !== undefined) keys.push(indexKey)
-        args.push(recordToText(record), String(timeToLive(record)), version, indexed, indexKey ? record.id : '')
+        const [text, userAndExpiry] = [unprintable(recordToText(record)), indexed && unprintable(indexed)]
+        args.push(text, String(timeToLive(record)), version, userAndExpiry, indexKey ? record.id : '')
       }
       const answer = await receipts.use(`${prefix}write:{${slotOf(swaps[0]?.record.id ?? '')}}:`, (receipt, number) =>
         redis.run(SWAP, [receipt, ...keys], [number, ...args]),
       )
       return JSON.parse(String(answer)) as (number | string)[]
     },
-    redis.mayReadContext,
+    batching,
     ({ record }) => slotOf(record.id),
   )
 

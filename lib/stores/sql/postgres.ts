@@ -1,8 +1,10 @@
 import type { SessionStore } from '../../../types/store.js'
 import { within } from '../../async/awaitable.js'
 import { asError } from '../../reporting/errors.js'
+import { onceLogger } from '../../reporting/warn-once.js'
 import { isObject, Options } from '../../options/options.js'
 import { batched } from '../drivers/batch.js'
+import { closeIfWritable, warnOfGrants } from './postgres-grants.js'
 import { adaptPostgres, type Queryable, type QueryResult } from './postgres-pool.js'
 import { postgresWrites } from './postgres-writes.js'
 import { escapeUser } from '../record/text.js'
@@ -16,6 +18,8 @@ interface PostgresStoreOptions {
   table?: string | undefined
   /** `false` leaves the table to your migrations: see `postgresSchema`. Default `true`. */
   createTable?: boolean | undefined
+  /** `false` gives each call a query of its own, for a pool that picks a tenant in a way that the store cannot see. */
+  batch?: boolean | undefined
 }
 
 // Any number that the app's own advisory locks are unlikely to use.
@@ -63,10 +67,12 @@ CREATE INDEX IF NOT EXISTS ${quoteName(`${bare}_user_id`)} ON ${table} USING has
  * const store = postgresStore({ pool: new pg.Pool({ connectionString }) })
  */
 export function postgresStore(options: PostgresStoreOptions): SessionStore {
-  const read = new Options('postgresStore', options, ['pool', 'table', 'createTable'])
+  const read = new Options('postgresStore', options, ['pool', 'table', 'createTable', 'batch'])
   const pool = adaptPostgres(read.implementing('pool', ['query'], 'a pg pool'), fix => read.fail('pool', fix))
   const { table } = namesOf(read)
   const mayCreate = read.flag('createTable') ?? true
+  const batching = { isOn: read.flag('batch') ?? true, mayReadContext: pool.mayReadContext }
+  let warn = onceLogger()
 
   /** It throws if this role can see no row of the table. Its logouts would find nothing to delete, and seem to succeed. */
   async function tableExists(): Promise<boolean> {
@@ -85,10 +91,9 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     // Looking first spares a later boot the table's lock and the right to create, and leaves an existing table as it is.
     if (await tableExists()) return
     // One query is one transaction. Without the lock, two at once can both pass IF NOT EXISTS, and one then fails.
-    // Hosts such as Supabase grant every new table to a public role. Row-level security with no policy shuts out all
-    // roles but the table's owner.
     await pool.query(`SELECT pg_advisory_xact_lock(${SCHEMA_LOCK}); ${postgresSchema({ table: options.table })}
-      ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY`)
+      ${closeIfWritable(table)}`)
+    await warnOfGrants(pool, table, warn)
   }
 
   let creating: Promise<void> | undefined
@@ -99,14 +104,14 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     }))
 
   /** Stops the boot if the server says that something is wrong, but not if the server is asleep or out of reach. */
-  async function checkTable(warn?: (message: string) => void): Promise<void> {
+  async function checkTable(): Promise<void> {
     let exists = true
     try {
       exists = await within(LONGEST_LOOK, 'PostgreSQL', tableExists())
     } catch (error) {
       // These are a wrong user or password, an unknown database, a missing right, and our own complaint about the pool.
       if (isObject(error) && /^(28|3D|42|AUTH_)/.test(String(error.code))) throw asError(error)
-      warn?.(`postgresStore could not reach the database. Sessions get 503 until it can: ${asError(error).message}`)
+      warn(`postgresStore could not reach the database. Sessions get 503 until it can: ${asError(error).message}`)
     }
     if (!exists) read.fail('createTable', `is false, but ${table} does not exist. Run the SQL from postgresSchema()`)
   }
@@ -116,25 +121,26 @@ export function postgresStore(options: PostgresStoreOptions): SessionStore {
     return pool.query(text, values)
   }
 
-  const load = batched(
-    async (ids: string[]) => {
-      const { rows } = await query(`SELECT id, record FROM ${table} WHERE id = ANY($1)`, ids)
-      const found = new Map(rows.map(fromRow).map(record => [record.id, record]))
-      return ids.map(id => found.get(id))
-    },
-    () => !pool.isPlain(),
-  )
+  const load = batched(async (ids: string[]) => {
+    const { rows } = await query(`SELECT id, record FROM ${table} WHERE id = ANY($1)`, ids)
+    const found = new Map(rows.map(fromRow).map(record => [record.id, record]))
+    return ids.map(id => found.get(id))
+  }, batching)
 
   return {
     load,
-    ...postgresWrites({ query, isPlain: pool.isPlain, exists: async id => (await load(id)) !== undefined }, table),
-    prepare(warn) {
+    ...postgresWrites(
+      { query, isPlain: pool.isPlain, batching, exists: async id => (await load(id)) !== undefined },
+      table,
+    ),
+    prepare(log) {
+      warn = log ?? warn
       if (pool.isSingleClient) {
-        warn?.(
+        warn(
           'postgresStore was given a pg.Client, which never reconnects: one lost connection would fail every session. Pass a pg.Pool',
         )
       }
-      return mayCreate ? createOnce() : checkTable(warn)
+      return mayCreate ? createOnce() : checkTable()
     },
     explainFailure: pool.explainFailure,
     async clear(now) {
