@@ -51,6 +51,22 @@ export const errors = {
 /** The `code` of an error raised by this package. */
 export type AuthErrorCode = InstanceType<(typeof errors)[keyof typeof errors]>['code']
 
+const REFUSALS = new Set<unknown>(
+  Object.values(errors).flatMap(Type => (new Type().statusCode === 500 ? [] : Type.prototype)),
+)
+
+/**
+ * Says whether an error is one of ours that is meant for the client: a 401, 403, 409 or 503. Its code and its message are
+ * safe to send. It is never true of a 500, or of another package's error.
+ *
+ * @example
+ * socket.send(isRefusal(error) ? error.code : 'INTERNAL_SERVER_ERROR')
+ */
+export function isRefusal(error: unknown): error is Error & { code: AuthErrorCode; statusCode: number } {
+  // With @fastify/error, `instanceof` is also true of any other package's error that has the same code.
+  return error instanceof Error && REFUSALS.has(Object.getPrototypeOf(error))
+}
+
 /** A 401, with the reason for the app's error handler. */
 export function unauthorized(reason: UnauthorizedReason, detail?: string): Error {
   const error = Object.assign(new errors.Unauthorized(), { reason })

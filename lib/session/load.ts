@@ -4,6 +4,7 @@ import { AuthState, type Mechanism } from '../auth/state.js'
 import { after } from '../async/awaitable.js'
 import type { CrossSiteCheck } from '../http/cross-site.js'
 import { configOf } from '../http/fastify-internals.js'
+import { isUpgrade } from '../http/handshake.js'
 import { headersHaveLeft } from '../http/headers.js'
 import { surviving } from '../reporting/survive.js'
 import { isLogging } from '../reporting/warn-once.js'
@@ -29,7 +30,8 @@ function warnOfLosses(settings: SessionSettings, slot: SessionSlot, reply: Fasti
   if (slot.finalSave !== 'abandoned' && slot.session?.isDirty) {
     reply.log.warn('a change to the session came too late to be saved. Await request.session.save() after making it')
   }
-  if (wasDue && reply.sent && slot.finalSave === 'due' && slot.session?.isExtensionDue) {
+  // A WebSocket's handshake can carry no cookie, so there is nothing to advise.
+  if (wasDue && reply.sent && !isUpgrade(reply.request.raw) && slot.finalSave === 'due' && slot.session?.isExtensionDue) {
     settings.warnOnce(
       'a hijacked reply does not extend the session, so a user who is active only there is logged out. ' +
         "Await request.session.save() just before reply.hijack(), or give the route config: { session: 'passive' }",

@@ -13,6 +13,7 @@ import { answerThrownRefusal } from '../guards/rules/refusal.js'
 import { listRoutes } from '../guards/hooks/attach.js'
 import { addChallenge, bearerCredentials } from '../http/auth-headers.js'
 import { type CrossSiteCheck, crossSiteError, proxyWarning } from '../http/cross-site.js'
+import { isUpgrade } from '../http/handshake.js'
 import { isResponse, takeHeader } from '../http/headers.js'
 import { surviving } from '../reporting/survive.js'
 import { onceLogger } from '../reporting/warn-once.js'
@@ -20,7 +21,7 @@ import { routedUpgrades } from './raw-auth.js'
 
 /** Closes the socket of a refused upgrade. Node leaves it open, and so does @fastify/websocket if its hook has not run. */
 function noteUpgrade({ raw }: FastifyRequest, reply: FastifyReply): void {
-  if ((raw as { upgrade?: boolean }).upgrade !== true) return
+  if (!isUpgrade(raw)) return
   routedUpgrades.set(raw, reply)
   reply.raw.once(
     'finish',

@@ -5,6 +5,7 @@ import { placementsIn } from '../auth/placement.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
 import { errors } from '../reporting/errors.js'
 import { privateValue } from '../http/fastify-internals.js'
+import { settledView, withoutLateHeaders } from '../http/handshake.js'
 
 /** Fastify's class of requests for one scope, which has that scope's decorators and `trustProxy`. */
 type RequestClass = new (
@@ -27,38 +28,57 @@ function requestFor(scope: FastifyInstance, raw: IncomingMessage): FastifyReques
 /** Hooks have run on a routed upgrade, and a callback may need what they added, such as a tenant. `auth` is then worked out afresh. */
 function copyDecorations(routed: FastifyRequest, request: FastifyRequest): void {
   for (const [name, value] of Object.entries(routed))
-    if (name !== 'id' && name !== 'log') Reflect.set(request, name, value)
+    if (name !== 'id' && name !== 'log' && name !== 'raw') Reflect.set(request, name, value)
 }
 
-/**
- * Makes a function that authenticates a request that Fastify never routed, such as socket.io's handshake. It runs the
- * scope's mechanisms, and resolves to a request for a guard's `require`, `run`, `allows` and `watch`. It only reads: no
- * cookie is set and no session is extended. It rejects with a 403 if another site made a browser send the request.
- *
- * @example
- * const authenticate = rawAuth(app)
- * const user = loggedIn.require(await authenticate(socket.request))
- */
-export function rawAuth(
-  scope: Pick<FastifyInstance, 'after'> & { server: object },
-): (raw: IncomingMessage) => Promise<FastifyRequest> {
+/** Any Fastify instance, whatever its server, logger or type provider. */
+export type AnyScope = Pick<FastifyInstance, 'after'> & { server: object }
+
+/** `routed` is the reply of the request that Fastify made of the same connection, if it made one. */
+export type ReadRequest = (raw: IncomingMessage, routed: FastifyReply | undefined) => Promise<FastifyRequest>
+
+/** Returns the `Authorization` header for a client's token. A page with no token sends `null`, `''` or `'Bearer '`. */
+export function bearerHeader(token: unknown): string | undefined {
+  const bare = typeof token === 'string' ? token.trim().replace(/^bearer(\s+|$)/i, '') : ''
+  return bare === '' ? undefined : `Bearer ${bare}`
+}
+
+/** Makes a function that runs a scope's mechanisms on Node's request. `owner` names the caller in errors. */
+export function requestReader(owner: string, scope: AnyScope): ReadRequest {
   const app = scope as FastifyInstance
   if (typeof app?.addHook !== 'function' || typeof privateValue(app, 'fastify.Request') !== 'function')
-    throw new errors.InvalidUse("rawAuth() takes a Fastify instance. In Nest, pass the adapter's getInstance()")
+    throw new errors.InvalidUse(`${owner}() takes a Fastify instance. In Nest, pass the adapter's getInstance()`)
   const missing = () =>
     placementsIn(app).length > 0
       ? undefined
-      : new errors.InvalidUse('rawAuth() found no mechanism. Pass the scope that registers one, or a child of it')
+      : new errors.InvalidUse(`${owner}() found no mechanism. Pass the scope that registers one, or a child of it`)
   // The mechanisms may not have loaded yet. Once the app has started, it takes no more hooks.
   if (missing()) app.addHook('onReady', done => done(missing()))
 
-  return async raw => {
+  return async (raw, routed) => {
+    const request = requestFor(app, raw)
+    if (routed !== undefined) copyDecorations(routed.request, request)
+    await authenticateReadOnly(request, { isUnrouted: true, connection: routed })
+    return request
+  }
+}
+
+/**
+ * Makes a function that authenticates a request that Fastify never routed, such as the handshake of your own socket. It
+ * runs the scope's mechanisms, and resolves to a request for a guard's `require`, `run`, `allows` and `watch`. It only
+ * reads: no cookie is set and no session is extended. It rejects with a 403 if another site made a browser send the request.
+ * A `token` that the client sent by other means counts as `Authorization: Bearer`.
+ *
+ * @example
+ * const authenticate = rawAuth(app)
+ * const user = loggedIn.require(await authenticate(handshake, { token: firstMessage.token }))
+ */
+export function rawAuth(scope: AnyScope): (raw: IncomingMessage, options?: { token?: unknown }) => Promise<FastifyRequest> {
+  const read = requestReader('rawAuth', scope)
+  return async (raw, options) => {
     if (typeof raw?.headers !== 'object' || 'routeOptions' in raw)
       throw new errors.InvalidUse("The function from rawAuth() takes Node's request, such as socket.request")
-    const request = requestFor(app, raw)
-    const connection = routedUpgrades.get(raw)
-    if (connection !== undefined) copyDecorations(connection.request, request)
-    await authenticateReadOnly(request, { isUnrouted: true, connection })
-    return request
+    const authorization = bearerHeader(options?.token)
+    return read(authorization ? settledView(raw, authorization) : withoutLateHeaders(raw), routedUpgrades.get(raw))
   }
 }

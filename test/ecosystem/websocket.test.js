@@ -62,6 +62,7 @@ t.test('an open socket can write, and reload() tells it that its session has end
 })
 
 t.test('a change that a socket never saved is logged when it closes', async t => {
+  app.logs.length = 0
   const socket = await open({ cookie: await start({ username: 'member' }) })
   t.strictSame(app.logs, [])
   await say(socket, 'forget')

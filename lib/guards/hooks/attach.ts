@@ -1,6 +1,7 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import { hooksOf, unsupportedRelease } from '../../http/fastify-internals.js'
+import { isUpgrade, noteHeadersAtHijack } from '../../http/handshake.js'
 import { errors } from '../../reporting/errors.js'
 import { PROTECTING_HOOKS } from '../records/app.js'
 import { RouteRecord } from '../records/route.js'
@@ -85,6 +86,7 @@ function listenToNewApp(message: { fastify: FastifyInstance }): void {
 
 /** The first `preHandler` hook of ours on every route and not-found handler. */
 function beforeGuards(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
+  if (isUpgrade(request.raw)) noteHeadersAtHijack(request, reply)
   if (request.is404) return enterNotFound(request, reply, done)
   const displaced = RouteRecord.of(request)?.displaced
   if (displaced !== undefined) insistOn(request, displaced)

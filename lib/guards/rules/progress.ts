@@ -1,5 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import type { AuthState } from '../../auth/state.js'
+import { withoutLateHeaders } from '../../http/handshake.js'
 import type { Check, Rule } from './rule.js'
 
 /** What an async predicate answered, and about whom. */
@@ -59,5 +60,5 @@ export const progressOf = (request: Tracked): GuardProgress => (request[kProgres
 /** Returns a copy of a request for the mechanisms to run on afresh. No guard has seen the copy. */
 export function freshCopyOf(request: FastifyRequest): FastifyRequest {
   const copy = Object.create(Object.getPrototypeOf(request) as object) as FastifyRequest
-  return Object.assign(copy, request, { [kProgress]: null })
+  return Object.assign(copy, request, { [kProgress]: null, raw: withoutLateHeaders(request.raw) })
 }

@@ -1,0 +1,100 @@
+import type { IncomingMessage } from 'node:http'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Guard, WatchOptions } from '../../types/guard.js'
+import { hookRules } from '../guards/rules/known-functions.js'
+import { isObject, Options } from '../options/options.js'
+import { errors } from '../reporting/errors.js'
+import type { Transport, WebSocketLike } from './transports.js'
+import { WatchedIterator } from './watched-iterator.js'
+
+// The core that the adapters share. It knows no framework.
+
+/** The part of a context that `guarded` needs. Spread it into a context of your own. */
+export interface AuthContext {
+  /** It is a plain field, since every framework copies its contexts. Only `guarded` can use it. */
+  readonly authCaller: unknown
+}
+
+/** A call that a guard has let in. */
+export interface Admission<User> {
+  readonly auth: User
+  /** The request that the guard judged, for a watch. */
+  readonly request: FastifyRequest
+}
+
+export function checkGuard(owner: string, guard: unknown): void {
+  if (!hookRules.has(guard as object)) throw new errors.InvalidUse(`${owner}() takes a guard. Wrap a predicate in guard() first`)
+}
+
+/** Checks an adapter's options at set-up, and not at the first subscription. */
+export function watchOptionsOf(owner: string, given: WatchOptions = {}): WatchOptions {
+  new Options(owner, given, ['every']).timeout('every', '10s')
+  return { every: given.every }
+}
+
+export const admit = <User>(guard: Guard<User>, request: FastifyRequest): Promise<Admission<User>> =>
+  guard.run(request, auth => ({ auth, request }))
+
+export const isFastifyRequest = (value: unknown): value is FastifyRequest => isObject(value) && isObject(value.raw)
+export const isFastifyReply = (value: unknown): value is FastifyReply => isObject(value) && isObject(value.raw)
+export const isHandshake = (value: unknown): value is IncomingMessage => isObject(value) && isObject(value.headers)
+export const isWebSocket = (value: unknown): value is WebSocketLike =>
+  isObject(value) && typeof value.send === 'function' && typeof value.close === 'function'
+
+/** What an adapter knows of the client behind one context. */
+interface CallerParts {
+  readonly transport: Transport
+  readonly options: WatchOptions
+  /** From the token that the client sent as it connected. */
+  readonly authorization?: string | undefined
+  /** The reply, if its status and headers can still show a refusal. */
+  readonly reply?: FastifyReply | undefined
+}
+
+/** The client behind one context. Its fields are private, so that a logged context shows no token. */
+export class Caller {
+  readonly #parts: CallerParts
+
+  constructor(parts: CallerParts) {
+    this.#parts = parts
+  }
+
+  /** A context that is not ours, or that was made of a transport that we do not know, is refused. */
+  static of(context: unknown): Caller {
+    if (isObject(context) && context.authCaller instanceof Caller) return context.authCaller
+    throw new errors.InvalidUse('guarded() needs the context from authContext(app). Spread that into your own')
+  }
+
+  get reply(): FastifyReply | undefined {
+    return this.#parts.reply
+  }
+
+  withAuthorization(authorization: string | undefined): Caller {
+    return new Caller({ ...this.#parts, authorization })
+  }
+
+  /** Judges one call afresh. `staysOpen` is true of a subscription. */
+  async admit<User>(guard: Guard<User>, staysOpen: boolean): Promise<Admission<User>> {
+    const { transport, authorization } = this.#parts
+    try {
+      const admission = await admit(guard, await transport.authenticate(authorization))
+      transport.noteAdmitted()
+      return admission
+    } catch (error) {
+      await transport.beforeFailure(error, staysOpen)
+      throw error
+    }
+  }
+
+  /** Returns the same events, until the guard would no longer admit this client. */
+  watch<User>(
+    events: AsyncIterable<unknown>,
+    guard: Guard<User>,
+    { request }: Admission<User>,
+    translate: (error: unknown) => Error,
+  ): AsyncIterable<unknown> {
+    const { transport, options } = this.#parts
+    const start = (onEnd: (error: Error) => void) => guard.watch(request, onEnd, options)
+    return new WatchedIterator(events, { start, reconnect: () => transport.reconnect(), translate })
+  }
+}

@@ -1,0 +1,42 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+
+// Once a socket is open, mercurius copies the fields of the client's `connection_init` into the handshake's headers. A
+// client could so write a header that only a proxy or a hook may set. Mechanisms that run on the handshake again must
+// therefore see the headers as they were when the route took the socket.
+
+type Raw = FastifyRequest['raw']
+
+const settledHeaders = new WeakMap<object, IncomingHttpHeaders>()
+
+export const isUpgrade = (raw: object): boolean => (raw as { upgrade?: boolean }).upgrade === true
+
+/** Notes an upgrade's headers when its reply is hijacked: after the app's last hook, and before the first message. */
+export function noteHeadersAtHijack({ raw }: FastifyRequest, reply: FastifyReply): void {
+  const hijack = reply.hijack.bind(reply)
+  reply.hijack = () => {
+    if (!settledHeaders.has(raw)) settledHeaders.set(raw, { ...raw.headers })
+    return hijack()
+  }
+}
+
+/**
+ * Returns a view of a request with its settled headers, and with this `Authorization` if one is given. It is a view, since
+ * all the namespaces of one socket.io connection share the request.
+ */
+export function settledView(raw: Raw, authorization?: string): Raw {
+  const headers = { ...(settledHeaders.get(raw) ?? raw.headers), ...(authorization !== undefined && { authorization }) }
+  return Object.create(raw, { headers: { value: headers } }) as Raw
+}
+
+/**
+ * Returns the request without the headers that were written after its socket opened. `Authorization` is the exception,
+ * since apps put a socket's token there, and a mechanism verifies it whoever wrote it.
+ */
+export function withoutLateHeaders(raw: Raw): Raw {
+  const settled = settledHeaders.get(raw)
+  if (settled === undefined) return raw
+  if (Object.keys({ ...raw.headers, ...settled }).every(name => raw.headers[name] === settled[name])) return raw
+  const authorization: unknown = raw.headers.authorization
+  return settledView(raw, typeof authorization === 'string' ? authorization : undefined)
+}
