@@ -65,6 +65,8 @@ export interface SessionView extends Proof {
 export interface ReadOnlyRun {
   /** It began with `rawAuth`, so it may be a connection's handshake whatever its method. */
   readonly isUnrouted: boolean
+  /** The response has left, so nobody is refused by this run. */
+  readonly isAfterResponse?: boolean
   /** The request that `watch` is checking again. This one is a copy of it. */
   readonly watched?: FastifyRequest
   /** The response of the routed request that has the same connection, if there is one. */
@@ -86,6 +88,7 @@ export class AuthState {
   /** The findings that nothing has overruled, in the order in which they were made. */
   #standing = NO_FINDINGS
   readonly #run: Placement[] = []
+  #skipped: Placement | undefined
 
   private constructor(request: Writable, reply: FastifyReply, readOnly?: ReadOnlyRun) {
     this.readOnly = readOnly
@@ -142,6 +145,20 @@ export class AuthState {
 
   hasRun(placement: Placement): boolean {
     return this.#run.includes(placement)
+  }
+
+  /** Says whether a registration that is not among these has run. */
+  hasRunOtherThan(placements: readonly Placement[]): boolean {
+    return this.#run.some(each => !placements.includes(each))
+  }
+
+  /** The registration of `session`, if the route's config has told it to do nothing. */
+  get skipped(): Placement | undefined {
+    return this.#skipped
+  }
+
+  noteSkipped(isSkipped: boolean): void {
+    this.#skipped = isSkipped ? this.#running : undefined
   }
 
   /** No mechanism has found a user. An anonymous session is no user. */

@@ -48,9 +48,9 @@ export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
     allows: (request: FastifyRequest) => allowsRequest(rule, request),
     watch: (request: FastifyRequest, onEnd: (error: Error) => unknown, options?: WatchOptions) =>
       watchRule(rule, request, onEnd, options),
-    protect(scope: FastifyInstance) {
+    protect(scope: FastifyInstance, ...[, done]: unknown[]) {
       if (typeof scope?.addHook !== 'function') throw new errors.InvalidUse('protect() takes a Fastify instance')
-      protectScope(scope, rule)
+      protectScope(scope, rule, typeof done === 'function')
       return scope
     },
     handle(handler: Handler): Handler {

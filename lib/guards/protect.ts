@@ -13,7 +13,7 @@ import type { Rule } from './rules/rule.js'
 const KEEP = 'if-unchanged-except-permits'
 
 /** Logs at boot if a protected scope turns out to be empty, as the one is that `app.register(g.protect)` makes. */
-function reportIfEmpty(scope: FastifyInstance, rule: Rule): void {
+function reportIfEmpty(scope: FastifyInstance, rule: Rule, isPlugin: boolean): void {
   const record = ScopeRecord.of(scope)
   const { app } = record
   // The root always has a not-found handler.
@@ -27,7 +27,7 @@ function reportIfEmpty(scope: FastifyInstance, rule: Rule): void {
   scope.addHook('onReady', done => {
     // Middleware may have been mounted before `protect` was called. If it then answers a stranger, that is reported.
     const parent = Object.getPrototypeOf(scope) as FastifyInstance
-    const mayHaveMiddleware = 'use' in scope && (!('use' in parent) || parent.prefix !== scope.prefix)
+    const mayHaveMiddleware = !isPlugin && 'use' in scope && (!('use' in parent) || parent.prefix !== scope.prefix)
     if (!record.servesSomething && !mayHaveMiddleware) {
       app.logOnce(
         `${rule.name}.protect() covers nothing: its scope${scope.prefix && ` ${scope.prefix}`} has no route, middleware ` +
@@ -39,10 +39,10 @@ function reportIfEmpty(scope: FastifyInstance, rule: Rule): void {
   })
 }
 
-/** `g.protect(scope)`: enforces a rule on every request of a scope. */
-export function protectScope(scope: FastifyInstance, rule: Rule): void {
+/** `g.protect(scope)`: enforces a rule on every request of a scope. `isPlugin` says that `register` has called it. */
+export function protectScope(scope: FastifyInstance, rule: Rule, isPlugin: boolean): void {
   const record = attachTo(scope)
-  reportIfEmpty(scope, rule)
+  reportIfEmpty(scope, rule, isPlugin)
   // The mechanism may not have loaded yet, and OpenAPI must still learn of these routes.
   listRoutes(scope)
   noteScopeGuard(scope, 'protect', rule)

@@ -3,7 +3,7 @@ import { isPromise } from '../async/awaitable.js'
 import { WatchedPromise } from '../async/watched-promise.js'
 import { AuthState } from '../auth/state.js'
 import { headersHaveLeft } from '../http/headers.js'
-import { sendWatcher } from '../http/send-watcher.js'
+import { hasBegunSending, ignoreSecondResponse } from '../http/reply-patches.js'
 import { asError, errors } from '../reporting/errors.js'
 import { surviving } from '../reporting/survive.js'
 import { logFailure } from '../reporting/warn-once.js'
@@ -16,10 +16,10 @@ type Work = (auth: unknown) => unknown
 
 const UNAWAITED = "a guard's run() failed, and nobody awaited it"
 
-/** Says whether the rule still accepts the request, as far as that can be told without asking an async predicate. */
+/** Says whether the rule accepts the request after its own work. An async predicate's earlier answer stands. */
 function stillAccepts(rule: Rule, auth: object, request: FastifyRequest): boolean {
   try {
-    const outcome = rule.check(auth, request, 'if-same-user')
+    const outcome = rule.check(auth, request, 'from-now-on')
     abandon(outcome)
     return !isPromise(outcome) && outcome === undefined
   } catch {
@@ -44,14 +44,11 @@ async function judgeThenWork(rule: Rule, request: FastifyRequest, work: Work): P
   }
 }
 
-/** Returns what to do with a failure that nobody has awaited: it becomes the response, unless one has begun. */
-function sendOrLog(reply: FastifyReply): (error: unknown) => void {
-  const whenIdle = sendWatcher(reply)
-  return error =>
-    whenIdle(hasBegun => {
-      if (hasBegun || reply.sent || headersHaveLeft(reply)) logFailure(reply.log, error, UNAWAITED)
-      else reply.send(asError(error))
-    })
+/** A failure that nobody has awaited becomes the response, unless one has begun. */
+function sendOrLog(reply: FastifyReply, error: unknown): void {
+  if (hasBegunSending(reply) || reply.sent || headersHaveLeft(reply)) return logFailure(reply.log, error, UNAWAITED)
+  ignoreSecondResponse(reply)
+  reply.send(asError(error))
 }
 
 /** `g.run`. The response never waits for it, since its work may be what sends the response. */
@@ -59,8 +56,8 @@ export function runWithRule(rule: Rule, request: FastifyRequest, work: Work): Pr
   const state = typeof request?.raw === 'object' ? AuthState.of(request) : undefined
   const log = state?.reply.log
   const report =
-    state === undefined || state.readOnly !== undefined || state.reply.sent
+    state === undefined || state.readOnly !== undefined
       ? (error: unknown) => logFailure(log, error, UNAWAITED)
-      : surviving(state.reply.log, sendOrLog(state.reply))
+      : surviving(state.reply.log, (error: unknown) => sendOrLog(state.reply, error))
   return WatchedPromise.of(judgeThenWork(rule, request, work), report)
 }

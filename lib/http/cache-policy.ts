@@ -1,8 +1,9 @@
 import type { FastifyReply } from 'fastify'
 import { configOf } from './fastify-internals.js'
+import { filterHeaderReads, type HeaderValue, showThatCookieIsSet } from './header-reads.js'
 import { headerLines, rawHeaderLines } from './headers.js'
 import { PendingCredentials } from './pending-credentials.js'
-import { beforeHeaders, filterHeaderReads, type HeaderValue } from './reply-patches.js'
+import { beforeHeaders, hasBegunSending } from './reply-patches.js'
 
 // The cache policy is set as the headers leave, and no sooner. An app may set its own `no-store` only where a response has
 // no policy yet, and an early `private` of ours would keep that out. But a cache in a hook must see that the response is
@@ -58,7 +59,7 @@ class ResponseLimits implements Record<Limit, boolean> {
 
   /** Returns what a hook that reads a header sees. */
   shown(name: string, value: HeaderValue): HeaderValue {
-    if (name !== 'cache-control') return this.credentials ? this.credentials.without(name, value) : value
+    if (name !== 'cache-control') return this.credentials ? this.credentials.shown(name, value) : value
     if (this.#mayBeShared) return value
     if (this.#isNeverStored) return 'no-store'
     this.#hasShownDefault ||= value === undefined
@@ -93,6 +94,10 @@ class ResponseLimits implements Record<Limit, boolean> {
     }
   }
 
+  afterwards(): void {
+    this.credentials?.hideOnRaw()
+  }
+
   /** A hijacked reply sends only what is on the raw response, and a login's cookie must leave all the same. */
   copyToRaw(): void {
     const reply = this.#reply
@@ -114,11 +119,13 @@ export const credentialsOn = (reply: Limited): PendingCredentials | undefined =>
 export function carryCredential(reply: Limited, limit: 'setsCookie' | 'carriesSecret'): PendingCredentials {
   const limits = (reply[kLimits] ??= new ResponseLimits(reply))
   limits[limit] = true
+  if (limit === 'setsCookie') showThatCookieIsSet(reply)
   return (limits.credentials ??= new PendingCredentials(reply))
 }
 
 /** Puts the credentials on the raw response now, for code that is about to take that response over. */
 export function exposeCredentials(reply: Limited): void {
+  if (hasBegunSending(reply)) return
   reply[kLimits]?.copyToRaw()
   reply[kLimits]?.credentials?.hideAgainAtSend()
 }

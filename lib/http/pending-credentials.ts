@@ -1,6 +1,8 @@
+import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
+import { filterHeaderReads, type HeaderValue, reallyHasHeader } from './header-reads.js'
 import { hasSentHeaders, headerLines, rawHeaderLines } from './headers.js'
-import { beforeSend, type HeaderValue } from './reply-patches.js'
+import { interceptNextSend } from './reply-patches.js'
 
 // A cache in a hook may store a response's headers and replay them to the next visitor, who would then be logged in as
 // the first. So our credentials stay off the reply, where hooks read, and join the headers only as those leave.
@@ -60,7 +62,7 @@ export class PendingCredentials {
   }
 
   /** Returns a header's value without our credentials. */
-  without(header: string, value: HeaderValue): HeaderValue {
+  shown(header: string, value: HeaderValue): HeaderValue {
     const isOurs = (line: unknown) => this.#pending.some(each => each.header === header && each.line === line)
     if (!Array.isArray(value)) return isOurs(value) ? undefined : value
     if (!value.some(isOurs)) return value
@@ -70,7 +72,8 @@ export class PendingCredentials {
   /** Returns a copy of the headers with our cookie, in the common case that it is the response's only one. */
   addedTo(headers: Record<string, unknown>): Record<string, unknown> | undefined {
     const [only, another] = this.#pending
-    if (only?.header !== COOKIES || another || COOKIES in headers || this.#reply.hasHeader(COOKIES)) return undefined
+    if (only?.header !== COOKIES || another || COOKIES in headers || reallyHasHeader(this.#reply, COOKIES))
+      return undefined
     const copy = Object.assign({}, headers)
     copy[COOKIES] = only.line
     return copy
@@ -100,7 +103,21 @@ export class PendingCredentials {
 
   /** If the response goes through the hooks after all, they must not find the credentials on the raw response. */
   hideAgainAtSend(): void {
-    if (!this.#hidesAtSend) beforeSend(this.#reply, () => this.#takeOffRaw(this.#pending))
+    if (this.#hidesAtSend) return
     this.#hidesAtSend = true
+    interceptNextSend(this.#reply, (payload, send) => {
+      this.#takeOffRaw(this.#pending)
+      send(payload)
+    })
+  }
+
+  /**
+   * Once the headers have left, `onResponse` hooks must not find the credentials on the raw response either. A serverless
+   * host that makes its own kind of response may still have to read them from there. `inject()` has its copy by now.
+   */
+  hideOnRaw(): void {
+    const { raw } = this.#reply
+    const isOnRaw = this.#pending.some(({ header }) => raw.hasHeader(header))
+    if (isOnRaw && (raw.socket instanceof Socket || '_lightMyRequest' in raw)) filterHeaderReads(raw, this)
   }
 }

@@ -55,34 +55,57 @@ export function deferFlush({ raw }: FastifyReply): () => boolean {
   }
 }
 
+const kHasBegun = Symbol('fastify-auth-suite.hasBegun')
+type Noticed = FastifyReply & { [kHasBegun]?: boolean }
+
+function noticedSend(this: Noticed, payload?: unknown): FastifyReply {
+  this[kHasBegun] = true
+  return inherited(this).send.call(this, payload)
+}
+
 /**
- * Replaces the next answer by an error, unless `isAllowed` accepts its payload. Hooks answer through `reply.send`, and so
- * does Fastify for what a handler returns.
+ * Starts to notice `reply.send`. Nothing else shows that a response has begun while it waits in `onSend`.
+ * Test: "a run that fails while the response waits in onSend is only logged".
+ */
+export function noticeSend(reply: Noticed): void {
+  if (reply[kHasBegun] !== undefined) return
+  reply[kHasBegun] = false
+  // Most replies can share one function. A tracer may have given this one a `send` of its own.
+  if (!Object.hasOwn(reply, 'send')) reply.send = noticedSend
+  else interceptNextSend(reply, (payload, send) => ((reply[kHasBegun] = true), send(payload)))
+}
+
+export const hasBegunSending = (reply: Noticed): boolean => reply[kHasBegun] === true
+
+/**
+ * Passes the next answer to `intercept`, which must send it or another. Hooks answer through `reply.send`, and so does
+ * Fastify for what a handler returns.
  * Test: "a preflight that waits for CORS gets no answer from another hook".
  */
-export function refuseAnswerUnless(
+export function interceptNextSend(
   reply: FastifyReply,
-  isAllowed: (payload: unknown) => boolean,
-  errorOf: () => Error,
+  intercept: (payload: unknown, send: (payload: unknown) => void) => void,
 ): void {
   const send = reply.send.bind(reply)
   let isFirst = true
   reply.send = (payload?: unknown) => {
-    const isRefused = isFirst && !isAllowed(payload)
+    if (!isFirst) return send(payload)
     isFirst = false
-    return send(isRefused ? errorOf() : payload)
+    intercept(payload, send)
+    return reply
   }
 }
 
 /**
- * Calls `listener` just before each `reply.send`. Nothing else shows that a response has begun while it waits in `onSend`.
- * Test: "a run that fails while the response waits in onSend is only logged".
+ * Ignores a second response. While an error that we have sent waits in `onSend`, the app may send its own answer, and
+ * writing that one too would end the process.
+ * Test: "an answer that follows the failure of a run is dropped".
  */
-export function beforeSend(reply: FastifyReply, listener: () => void): void {
-  const send = reply.send.bind(reply)
-  reply.send = (payload?: unknown) => {
-    listener()
-    return send(payload)
+export function ignoreSecondResponse({ raw }: FastifyReply): void {
+  for (const name of ['writeHead', 'write', 'end']) {
+    const original = Reflect.get(raw, name) as (...args: unknown[]) => unknown
+    const isLate = () => (name === 'writeHead' ? hasSentHeaders(raw) : raw.writableEnded)
+    Reflect.set(raw, name, (...args: unknown[]) => (isLate() ? raw : original.apply(raw, args)))
   }
 }
 
@@ -97,12 +120,24 @@ function headerPairs(headers: object): [string, unknown][] {
   )
 }
 
+/** Sets the headers that `writeHead` was given on the response, where they replace those of the same names. */
+function moveToRaw(raw: FastifyReply['raw'], headers: object): void {
+  const pairs = headerPairs(headers)
+  for (const [name] of pairs) raw.removeHeader(name)
+  for (const [name, value] of pairs) {
+    const lines = raw.hasHeader(name) ? [raw.getHeader(name), value].flat().map(String) : value
+    raw.setHeader(name, lines as string | string[])
+  }
+}
+
 /** A change to a response's headers as they leave. */
 interface LastChange {
   /** Takes the object that `writeHead` was given. If it returns headers, those leave and `amend` is skipped, which is quicker. */
   settle?(given: Record<string, unknown>): Record<string, unknown> | undefined
   /** It finds all the headers on `reply.raw`. */
   amend(): void
+  /** The headers have left. */
+  afterwards?(): void
 }
 
 /**
@@ -118,47 +153,12 @@ export function beforeHeaders({ raw }: FastifyReply, change: LastChange): void {
   function writeAmended(this: unknown, status: number, first: unknown, second: unknown): unknown {
     if (hasSentHeaders(raw)) return writeHead.call(this, status, first, second)
     const settled = isObject(first) ? change.settle?.(first) : undefined
-    if (settled !== undefined) return writeHead.call(this, status, settled, second)
-    const pairs = headerPairs((typeof first === 'object' && first) || (second ?? {}))
-    for (const [name] of pairs) raw.removeHeader(name)
-    for (const [name, value] of pairs) {
-      const lines = raw.hasHeader(name) ? [raw.getHeader(name), value].flat().map(String) : value
-      raw.setHeader(name, lines as string | string[])
+    if (settled === undefined) {
+      moveToRaw(raw, (typeof first === 'object' && first) || (second ?? {}))
+      change.amend()
     }
-    change.amend()
-    return writeHead.call(this, status, ...(typeof first === 'string' ? [first] : []))
+    const result = writeHead.call(this, status, settled ?? (typeof first === 'string' ? first : undefined))
+    change.afterwards?.()
+    return result
   }
-}
-
-export type HeaderValue = ReturnType<FastifyReply['getHeader']>
-
-interface ReadFilter {
-  /** Takes a header's name in lower case, and what the reply has for it. */
-  shown(name: string, value: HeaderValue): HeaderValue
-}
-
-const kFilter = Symbol('fastify-auth-suite.filter')
-type Filtered = FastifyReply & { [kFilter]: ReadFilter }
-
-function getHeader(this: Filtered, name: string): HeaderValue {
-  return this[kFilter].shown(name.toLowerCase(), inherited(this).getHeader.call(this, name))
-}
-
-function getHeaders(this: Filtered): Record<string, HeaderValue> {
-  const all: Record<string, HeaderValue> = inherited(this).getHeaders.call(this)
-  all['cache-control'] ??= undefined
-  const shown = Object.entries(all).map(([name, value]) => [name, this[kFilter].shown(name, value)] as const)
-  return Object.fromEntries(shown.filter(([, value]) => value !== undefined))
-}
-
-/**
- * Passes what `reply.getHeader` and `reply.getHeaders` return through a filter. Fastify sends a reply's headers without
- * calling either, so this changes only what hooks see.
- * Test: "a hook sees that a guarded response is private".
- */
-export function filterHeaderReads(reply: FastifyReply, filter: ReadFilter): void {
-  const filtered = reply as Filtered
-  filtered[kFilter] = filter
-  filtered.getHeader = getHeader
-  filtered.getHeaders = getHeaders
 }

@@ -31,7 +31,13 @@ function warnOfLosses(settings: SessionSettings, slot: SessionSlot, reply: Fasti
     reply.log.warn('a change to the session came too late to be saved. Await request.session.save() after making it')
   }
   // A WebSocket's handshake can carry no cookie, so there is nothing to advise.
-  if (wasDue && reply.sent && !isUpgrade(reply.request.raw) && slot.finalSave === 'due' && slot.session?.isExtensionDue) {
+  if (
+    wasDue &&
+    reply.sent &&
+    !isUpgrade(reply.request.raw) &&
+    slot.finalSave === 'due' &&
+    slot.session?.isExtensionDue
+  ) {
     settings.warnOnce(
       'a hijacked reply does not extend the session, so a user who is active only there is logged out. ' +
         "Await request.session.save() just before reply.hijack(), or give the route config: { session: 'passive' }",
@@ -71,9 +77,10 @@ export function sessionMechanism(settings: SessionSettings): Mechanism {
     schemes,
     authenticate(request, reply, state, crossSite) {
       // `callNotFound` has brought the request from a scope with a session of its own, which must still be saved.
-      if (state.readOnly === undefined && SessionSlot.of(request) !== undefined) return
+      if (state.readOnly === undefined && SessionSlot.of(request) !== undefined && state.skipped === undefined) return
       const slot = SessionSlot.open(request)
       const mode = configOf(request).session
+      state.noteSkipped(mode === false)
       if (mode === false) return
       if (crossSite)
         return publish(settings, new RequestSession(settings, reply, 'cross-site', false, 'cookie'), state, slot)

@@ -15,6 +15,7 @@ import { addChallenge, bearerCredentials } from '../http/auth-headers.js'
 import { type CrossSiteCheck, crossSiteError, proxyWarning } from '../http/cross-site.js'
 import { isUpgrade } from '../http/handshake.js'
 import { isResponse, takeHeader } from '../http/headers.js'
+import { noticeSend } from '../http/reply-patches.js'
 import { surviving } from '../reporting/survive.js'
 import { onceLogger } from '../reporting/warn-once.js'
 import { routedUpgrades } from './raw-auth.js'
@@ -42,7 +43,7 @@ function prepareScope(app: FastifyInstance): void {
 /** Stops a request that the cross-site check has refused, or could not judge. */
 function stopAsCrossSite(state: AuthState, error: Error, status: 403 | 503, done: HookDone): void {
   state.refuseAsCrossSite()
-  announceRefusal(error, state)
+  if (state.readOnly?.isAfterResponse !== true) announceRefusal(error, state)
   if (state.readOnly === undefined) state.reply.code(status)
   done(error)
 }
@@ -56,7 +57,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
     const { reply } = state
     // No browser adds a Bearer header by itself, so a request that has one goes on. Its cookies are then ignored.
     if (crossSite && bearerCredentials(request.headers.authorization) === undefined) {
-      explainRefusal(request)
+      if (state.readOnly?.isAfterResponse !== true) explainRefusal(request)
       return stopAsCrossSite(state, crossSiteError(request), 403, done)
     }
     let pending: Awaitable<unknown> = undefined
@@ -81,6 +82,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
   function onRequest(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
     const state = AuthState.start(request, reply)
     if (state.readOnly === undefined) {
+      noticeSend(reply)
       noteUpgrade(request, reply)
       prepareForMiddleware(state)
     }

@@ -77,8 +77,9 @@ function listenToNewApp(message: { fastify: FastifyInstance }): void {
   wrapMethod(root, 'addHook', followRouteHook)
   wrapMethods(root)
   // A later subscriber, such as Sentry, reads the app from the message and assigns its own methods.
+  const ours: unknown = Reflect.get(root, 'addHook')
   const forLaterSubscriber = (): FastifyInstance => {
-    for (const [name, wrapper] of OUTERMOST) wrapNextAssignment(root, name, wrapper)
+    if (Reflect.get(root, 'addHook') === ours) wrapMethods(root, wrapNextAssignment)
     return root
   }
   Object.defineProperty(message, 'fastify', { configurable: true, enumerable: true, get: forLaterSubscriber })

@@ -101,7 +101,7 @@ async function findingsOn(request: FastifyRequest): Promise<AuthState | undefine
   const state = AuthState.of(request)
   if (placementsIn(request.server).every(each => state?.hasRun(each))) return state
   // It rejects for a request that the cross-site check refuses, and that is a stranger's.
-  return authenticateReadOnly(freshCopyOf(request), { isUnrouted: false }).catch(() => undefined)
+  return authenticateReadOnly(freshCopyOf(request), { isUnrouted: false, isAfterResponse: true }).catch(() => undefined)
 }
 
 async function wasOpen({ rule }: Suspicion, state: AuthState | undefined): Promise<boolean> {

@@ -7,16 +7,18 @@ import type { FastifyInstance } from 'fastify'
 export type MethodWrapper = (scope: FastifyInstance, args: unknown[], proceed: (args: unknown[]) => unknown) => unknown
 type ScopeMethod = (...args: unknown[]) => unknown
 
-const kWrapper = Symbol('fastify-auth-suite.wrapper')
+/** What each of our proxies calls. A mark on the function would also show through a tracer's proxy around ours. */
+const wrappers = new WeakMap<object, MethodWrapper>()
 
 /** A proxy keeps the method's name, its length and its properties, such as those of a test's mock. */
 function wrapped(method: ScopeMethod, wrapper: MethodWrapper): ScopeMethod {
-  if (typeof method !== 'function' || Reflect.get(method, kWrapper) === wrapper) return method
-  return new Proxy(method, {
-    get: (target, key) => (key === kWrapper ? wrapper : (Reflect.get(target, key) as unknown)),
+  if (typeof method !== 'function' || wrappers.get(method) === wrapper) return method
+  const proxy = new Proxy(method, {
     apply: (target, scope: FastifyInstance, args: unknown[]) =>
       wrapper(scope, args, given => Reflect.apply(target, scope, given)),
   })
+  wrappers.set(proxy, wrapper)
+  return proxy
 }
 
 /** Wraps a method, and leaves it an ordinary property. */

@@ -1,15 +1,18 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { Awaitable } from '../../../types/time.js'
 import { placementsIn } from '../../auth/placement.js'
 import { AuthState } from '../../auth/state.js'
-import { requireRouteContext } from '../../http/fastify-internals.js'
+import { configOf, requireRouteContext } from '../../http/fastify-internals.js'
+import { discard } from '../../http/held-response.js'
+import { holdReply, interceptNextSend, releaseReply } from '../../http/reply-patches.js'
 import { isUnroutable, refuseUnroutable } from '../../http/unroutable.js'
 import { asError } from '../../reporting/errors.js'
 import { PROTECTING_HOOKS, type ScopeGuard } from '../records/app.js'
 import { ScopeRecord } from '../records/scope.js'
-import type { HookDone } from '../rules/enforce.js'
-import { asHook, type Handler } from '../rules/forms.js'
+import { enforceHolding, type HookDone } from '../rules/enforce.js'
+import { type Handler, thenHandle } from '../rules/forms.js'
 import { handlerRules, hookRules } from '../rules/known-functions.js'
-import { forgetRouteGuards } from '../rules/last-check.js'
+import { forgetRouteGuards, notePass } from '../rules/last-check.js'
 import { progressOf } from '../rules/progress.js'
 import type { MethodWrapper } from './method-wrappers.js'
 import { skipsNotFoundHooks } from './older-fastify.js'
@@ -35,22 +38,49 @@ export const notFoundGuards = ({ guards, notFound }: ScopeRecord): ScopeGuard[] 
   ...(notFound?.guards ?? []),
 ]
 
+/** Says whether the handler has a guard that the request has yet to pass. */
+function hasUnpassedGuard(request: FastifyRequest): boolean {
+  const [scope, { passed }] = [ScopeRecord.of(request.server), progressOf(request)]
+  return scope.notFound?.handlerRule !== undefined || notFoundGuards(scope).some(({ rule }) => !passed?.includes(rule))
+}
+
 /** Returns the steps that run the scope's mechanisms that the request has missed. */
 function missedMechanisms(request: FastifyRequest, reply: FastifyReply): Step[] {
   const [state, wanted] = [AuthState.of(request), placementsIn(request.server)]
-  const missed = state?.isRefusedAsCrossSite ? [] : wanted.filter(each => !state?.hasRun(each))
-  if (missed.length === 0) return []
-  // The request comes from a sibling scope, whose users are not this scope's.
-  state?.keepOnly(wanted)
-  forgetRouteGuards(request)
-  // The response still runs the `onSend` hooks of the route that it left. Fastify has a context for each such route.
-  const context = requireRouteContext(request)
-  const absent = missed.flatMap(({ onSend }) => onSend.filter(hook => !context.onSend?.includes(hook)))
-  context.onSend = [...(context.onSend ?? []), ...absent]
-  return missed.map(({ decorateLate, hook }) => done => {
+  if (state?.isRefusedAsCrossSite) return []
+  const unseen = wanted.filter(each => !state?.hasRun(each))
+  // The route that the request has left may skip the session, as routes for files do.
+  const skipped = wanted.filter(each => each === state?.skipped && configOf(request).session !== false)
+  if (unseen.length + skipped.length > 0 || (state?.hasRunOtherThan(wanted) && hasUnpassedGuard(request))) {
+    // Another scope's users are strangers here.
+    state?.keepOnly(wanted)
+    forgetRouteGuards(request)
+  }
+  if (unseen.length > 0) {
+    // The response still runs the `onSend` hooks of the route that it left. Fastify has a context for each such route.
+    const context = requireRouteContext(request)
+    const absent = unseen.flatMap(({ onSend }) => onSend.filter(hook => !context.onSend?.includes(hook)))
+    context.onSend = [...(context.onSend ?? []), ...absent]
+  }
+  return [...skipped, ...unseen].map(({ decorateLate, hook }) => done => {
     decorateLate?.(request)
-    hook(request, reply, done)
+    // The handler that called `callNotFound` may return meanwhile, and Fastify must not then send an empty response.
+    holdReply(reply)
+    runSteps([next => hook(request, reply, next)], error => {
+      releaseReply(reply)
+      done(error)
+    })
   })
+}
+
+/** An error handler may answer a guard's refusal with `callNotFound`, to hide that a route exists. That may only be a 404. */
+function allowOnlyNotFound(reply: FastifyReply, refusal: Error, done: HookDone): void {
+  interceptNextSend(reply, (payload, send) => {
+    if (reply.statusCode === 404) return send(payload)
+    discard(reply, payload)
+    send(refusal)
+  })
+  done()
 }
 
 /** Returns the steps that the request must still take, for the mechanisms and for the guards in these hooks. */
@@ -58,18 +88,27 @@ function missedSteps(request: FastifyRequest, reply: FastifyReply, isWanted: (ho
   const progress = progressOf(request)
   progress.hasReachedNotFound = true
   const mechanisms = missedMechanisms(request, reply)
-  // An error handler may answer a guard's refusal with `callNotFound`, to hide that the route exists.
-  const guards = notFoundGuards(ScopeRecord.of(request.server)).filter(
-    ({ hook, rule }) => isWanted(hook) && rule !== progress.refusedBy && !progress.passed?.includes(rule),
-  )
-  return [
-    ...mechanisms,
-    ...guards.map<Step>(
-      ({ rule }) =>
-        done =>
-          asHook(rule)(request, reply, done),
-    ),
-  ]
+  const { passed, refused } = progress
+  const guards = notFoundGuards(ScopeRecord.of(request.server)).flatMap(({ hook, rule }): Step[] => {
+    if (!isWanted(hook) || passed?.includes(rule)) return []
+    return [
+      done =>
+        rule === refused?.rule
+          ? allowOnlyNotFound(reply, refused.error, done)
+          : enforceHolding(rule, reply, done, notePass),
+    ]
+  })
+  return [...mechanisms, ...guards]
+}
+
+/** Returns a promise only if a step has to wait. */
+function takeSteps(steps: readonly Step[]): Awaitable<void> {
+  let outcome: { error: Error | undefined } | undefined
+  let finish: HookDone = error => (outcome = { error })
+  runSteps(steps, error => finish(error))
+  if (outcome?.error) throw outcome.error
+  if (outcome === undefined)
+    return new Promise((resolve, reject) => (finish = error => (error ? reject(error) : resolve())))
 }
 
 /** Runs ahead of the guards among a not-found handler's `preHandler` hooks. */
@@ -86,13 +125,7 @@ function withoutRelyingOnHooks(scope: ScopeRecord, handler: Handler): Handler {
     const isOurs = notFoundGuards(scope).length > 0 || (scope.app.isInUse && placementsIn(scope.instance).length > 0)
     if (isOurs && isUnroutable(request)) return refuseUnroutable(reply)
     const steps = isOurs ? missedSteps(request, reply, () => true) : []
-    if (steps.length === 0) return handler.call(this, request, reply)
-    const passed = new Promise<void>((resolve, reject) => runSteps(steps, error => (error ? reject(error) : resolve())))
-    // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.
-    return passed.then(() => {
-      const result = handler.call(this, request, reply)
-      return result === undefined ? reply : result
-    })
+    return thenHandle(takeSteps(steps), reply, () => handler.call(this, request, reply))
   }
   return Object.defineProperty(notFound, 'name', { value: handler.name })
 }

@@ -18,10 +18,21 @@ const kRoute = Symbol('fastify-auth-suite.route')
 const markOn = (holder: object | undefined): RouteRecord | undefined =>
   (holder as { [kRoute]?: () => RouteRecord } | undefined)?.[kRoute]?.()
 
+/** The guards that each list of hooks has held. */
+const rulesOfLists = new WeakMap<object, Rule[]>()
+
 const listOf = (option: unknown): unknown[] => [option ?? []].flat()
 const isGuard = (value: unknown): boolean => hookRules.has(value as object)
 const offers = (rule: Rule, choice: Rule): boolean =>
   rule.choices?.some(each => each === choice || offers(each, choice)) === true
+
+/** Routes may share a list of hooks, as a GET route and its HEAD twin do, and an `onRoute` hook may have emptied it. */
+function formerRulesOf(list: unknown, present: Rule[]): Rule[] {
+  if (!Array.isArray(list)) return []
+  const former = (rulesOfLists.get(list) ?? []).filter(rule => !present.some(each => offers(each, rule)))
+  if (present.length > 0) rulesOfLists.set(list, [...new Set([...former, ...present])])
+  return former
+}
 
 /** What the guards know about one route. Only `decisions` is written elsewhere. */
 export class RouteRecord {
@@ -67,7 +78,7 @@ export class RouteRecord {
   /** Says whether a route needs a record even if its app has yet to use us: it has a guard, or another route's mark. */
   static isNeededFor(options: RouteOptions): boolean {
     if (kRoute in options || markOn(options.config) || handlerRules.has(options.handler)) return true
-    return Object.values(options).some(value => listOf(value).some(isGuard))
+    return Object.values(options).some(value => rulesOfLists.has(value as object) || listOf(value).some(isGuard))
   }
 
   /** Brings the record up to date with the options that an `onRoute` hook got, and makes it if there is none. */
@@ -100,10 +111,8 @@ export class RouteRecord {
   #lookAtHooks(name: string): void {
     const given: unknown = Reflect.get(this.options, name)
     const [before, now] = [this.#hooks[name], listOf(given)]
-    // A hook that changes this list in place must not change it for the route's HEAD twin, which we have yet to see.
-    if (before === undefined && Array.isArray(given) && now.some(isGuard)) Reflect.set(this.options, name, [...now])
     const added = now.flatMap(hook => (before?.includes(hook) ? [] : (this.#ruleOf(hook) ?? [])))
-    let declared = this.#declared[name] ?? []
+    let declared = this.#declared[name] ?? formerRulesOf(given, added)
     for (const [index, old] of before?.entries() ?? []) {
       const rule = now.includes(old) ? undefined : this.#ruleOf(old)
       if (rule === undefined) continue

@@ -24,6 +24,7 @@ function stillHolds(earlier: Answer, auth: object, request: FastifyRequest, keep
   if (earlier.auth !== auth || earlier.user !== sessionUser(request)) return false
   if (keep === 'if-same-user') return true
   const contents = contentsOf(auth, request)
+  if (keep === 'from-now-on') earlier.contents = contents
   return (
     contents.length === earlier.contents.length && contents.every((each, n) => Object.is(each, earlier.contents[n]))
   )

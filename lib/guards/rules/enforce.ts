@@ -4,6 +4,7 @@ import { isPromise } from '../../async/awaitable.js'
 import { asError, errors } from '../../reporting/errors.js'
 import { limitResponse } from '../../http/cache-policy.js'
 import { requireRouteContext } from '../../http/fastify-internals.js'
+import { holdReply, releaseReply } from '../../http/reply-patches.js'
 import { surviving } from '../../reporting/survive.js'
 import { UNAUTHORIZED } from './check.js'
 import { sparePreflight } from './preflight.js'
@@ -82,6 +83,25 @@ export function enforce(
   Promise.resolve(outcome)
     .then(conclude)
     .catch(surviving(request.log, (thrown: unknown) => done(asError(thrown))))
+}
+
+/**
+ * Enforces a rule after a handler has begun. Until an async predicate has answered, the reply counts as sent. Fastify would
+ * otherwise send an empty response as soon as that handler's promise resolves.
+ */
+export function enforceHolding(
+  rule: Rule,
+  reply: FastifyReply,
+  done: HookDone,
+  onPass?: (state: AuthState, rule: Rule) => void,
+): void {
+  const check: Check = (...args) => {
+    const outcome = rule.check(...args)
+    if (!isPromise(outcome)) return outcome
+    holdReply(reply)
+    return Promise.resolve(outcome).finally(() => releaseReply(reply))
+  }
+  enforce(rule, check, 'never', reply.request, done, onPass)
 }
 
 /** Enforces rules in order. An async predicate that has answered is asked again only if something has changed. */

@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Awaitable } from '../../../types/time.js'
 import type { AuthState } from '../../auth/state.js'
 import { isPromise } from '../../async/awaitable.js'
 import { isUnroutable, refuseUnroutable } from '../../http/unroutable.js'
@@ -60,6 +61,20 @@ export async function awaitRule(rule: Rule, state: AuthState, keep: KeepAnswer):
   return { auth }
 }
 
+/** Runs a handler once a value is there, and returns what Fastify must get from it. */
+export function thenHandle<Value>(
+  value: Awaitable<Value>,
+  reply: FastifyReply,
+  handle: (value: Value) => unknown,
+): unknown {
+  if (!isPromise(value)) return handle(value)
+  return value.then(given => {
+    // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.
+    const result = handle(given)
+    return result === undefined ? reply : result
+  })
+}
+
 /** Runs the handler of the first rule that passes. One handler more than there are rules is the fallback. */
 export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]): Handler {
   const checks = rules.map(rule => rule.check)
@@ -72,10 +87,9 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
       )
     if (isUnroutable(request)) return refuseUnroutable(reply)
     const state = enter(request)
-    const progress = progressOf(request)
     const run = (choice: number | Refusal): unknown => {
       const passed = typeof choice === 'number'
-      if (passed) progress.hasPassedInHandler = true
+      if (passed) progressOf(request).hasPassedInHandler = true
       const handler = passed || state.unavailable === undefined ? handlers[passed ? choice : checks.length] : undefined
       if (handler !== undefined) return handler.call(this, request, reply)
       const error = refuse(request, state, whole, passed ? UNAUTHORIZED : choice)
@@ -83,14 +97,7 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
       return undefined
     }
 
-    // Behind a wrapper, the last check has only just asked the predicates.
-    const keep = progress.insisted?.handler === undefined ? 'never' : 'if-unchanged'
-    const choice = state.auth ? firstToPass(checks, state.auth, request, keep) : UNAUTHORIZED
-    if (!isPromise(choice)) return run(choice)
-    return choice.then(chosen => {
-      // A handler that returns nothing will send later. If a promise resolved to nothing, Fastify would send at once.
-      const result = run(chosen)
-      return result === undefined ? reply : result
-    })
+    const choice = state.auth ? firstToPass(checks, state.auth, request, 'never') : UNAUTHORIZED
+    return thenHandle(choice, reply, run)
   }
 }

@@ -1,8 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { AuthState } from '../../auth/state.js'
+import { AuthState } from '../../auth/state.js'
 import { requireRouteContext } from '../../http/fastify-internals.js'
-import { refuseAnswerUnless } from '../../http/reply-patches.js'
-import { enforce, enforceAgain, type HookDone } from './enforce.js'
+import { discard } from '../../http/held-response.js'
+import { interceptNextSend } from '../../http/reply-patches.js'
+import { enforce, enforceAgain, enforceHolding, type HookDone } from './enforce.js'
 import { preflightGate } from './preflight.js'
 import { type RouteGuards, progressOf } from './progress.js'
 import type { Rule } from './rule.js'
@@ -16,24 +17,22 @@ const NO_RULES: readonly Rule[] = []
 const coveredGuards = new WeakMap<object, number>()
 
 /**
- * Enforces the guard of a `handle` that is behind a wrapper, since the wrapper may answer from a cache. A `permit` may
- * need what the wrapper sets up, such as a transaction. So if it throws here, the wrapper still runs, and that error
- * replaces any answer that the guard itself has not let through.
+ * Enforces the guard of a `handle` that is behind a wrapper, since the wrapper may answer from a cache. A stranger does not
+ * reach the wrapper. For a user, the predicates may need what the wrapper sets up, such as a tenant. So they are asked here
+ * only if an answer comes that the guard itself has not seen.
  */
 function checkWrappedHandler(rule: Rule, request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
   const progress = progressOf(request)
-  const afterPermits: HookDone = error => {
-    const { refusedBy } = progress
-    if (error === undefined || refusedBy === rule) return done(error)
-    const isJudged = () => progress.hasPassedInHandler || progress.refusedBy !== refusedBy
-    refuseAnswerUnless(reply, isJudged, () => error)
-    done()
-  }
-  enforce(rule, rule.early, 'never', request, error =>
-    error || rule.early === rule.check
-      ? done(error)
-      : enforce(rule, rule.check, 'if-unchanged-except-permits', request, afterPermits),
-  )
+  const { refused } = progress
+  interceptNextSend(reply, (payload, send) => {
+    if (progress.hasPassedInHandler || progress.refused !== refused || payload instanceof Error) return send(payload)
+    enforceHolding(rule, reply, error => {
+      if (error !== undefined) discard(reply, payload)
+      send(error ?? payload)
+    })
+  })
+  if (AuthState.of(request)?.isStranger === false) return done()
+  enforce(rule, rule.early, 'never', request, done)
 }
 
 function lastCheck(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {

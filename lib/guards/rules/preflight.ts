@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { headerLines } from '../../http/headers.js'
-import { refuseAnswerUnless } from '../../http/reply-patches.js'
+import { interceptNextSend } from '../../http/reply-patches.js'
 import { unauthorized } from '../../reporting/errors.js'
 import { progressOf } from './progress.js'
 
@@ -34,14 +34,11 @@ export function sparePreflight(request: FastifyRequest, reply: FastifyReply, nex
   }
   if (progressOf(request).preflight === 'too-late' || !corsIsStillToCome(request, reply)) return false
   progressOf(request).preflight = 'waiting-for-cors'
-  refuseAnswerUnless(
-    reply,
-    payload => payload === undefined && isApproved(request),
-    () => {
-      reply.code(401)
-      return unauthorized('missing')
-    },
-  )
+  interceptNextSend(reply, (payload, send) => {
+    if (payload === undefined && isApproved(request)) return send(payload)
+    reply.code(401)
+    send(unauthorized('missing'))
+  })
   next()
   return true
 }

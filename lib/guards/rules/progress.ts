@@ -8,7 +8,7 @@ export interface Answer {
   readonly answer: unknown
   readonly auth: object
   readonly user: unknown
-  readonly contents: unknown[]
+  contents: unknown[]
 }
 
 /** Middleware that a request went past, since its scope's guards did not accept it yet. */
@@ -28,8 +28,8 @@ export class GuardProgress {
   insisted: RouteGuards | undefined
   /** forms.ts: a guard from `handle` or `dispatch` has let the request in. */
   hasPassedInHandler = false
-  /** refusal.ts: the last rule that refused the request. */
-  refusedBy: Rule | undefined
+  /** refusal.ts: the last rule that refused the request, and its error. */
+  refused: { readonly rule: Rule; readonly error: Error } | undefined
   /** refusal.ts: an error has reached Fastify, so the response is the error handler's. */
   hasFailed = false
   /** refusal.ts: the scopes that would have got a refused request past its guard. */

@@ -16,10 +16,10 @@ const thrown = new WeakMap<object, Refusal>()
 
 function errorFor(request: FastifyRequest, state: AuthState, rule: Rule, refusal: Refusal): Error {
   request.log.info({ guard: rule.name }, 'a guard refused the request')
-  progressOf(request).refusedBy = rule
   const scopes = rule.alternatives.find(each => each?.length)
   if (scopes !== undefined) progressOf(request).neededScopes = scopes
   const error = state.unavailable ?? refusal.error(state)
+  progressOf(request).refused = { rule, error }
   announceRefusal(error, state, rule.name)
   return error
 }

@@ -16,9 +16,10 @@ export interface Refusal {
  * - `never`;
  * - `if-unchanged`: if the auth object and the session's data are as they were then;
  * - `if-unchanged-except-permits`: the same, but a `permit`'s earlier answer may date from before the body was read;
- * - `if-same-user`: if it is still the same user. This is for `require`, which cannot wait for a new answer.
+ * - `if-same-user`: if it is still the same user. This is for `require`, which cannot wait for a new answer;
+ * - `from-now-on`: the same, and from then on only later changes count. This is for what the work of a `run` has changed.
  */
-export type KeepAnswer = 'never' | 'if-unchanged' | 'if-unchanged-except-permits' | 'if-same-user'
+export type KeepAnswer = 'never' | 'if-unchanged' | 'if-unchanged-except-permits' | 'if-same-user' | 'from-now-on'
 
 /** The decision in a guard: it returns a refusal, or nothing to let the request in. */
 export type Check = (auth: object, request: FastifyRequest, keep: KeepAnswer) => Awaitable<Refusal | undefined>

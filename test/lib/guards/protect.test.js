@@ -142,6 +142,7 @@ t.test('a protect that covers nothing is reported at boot, and one that covers a
     ['as a plugin', app => app.register(loggedIn.protect), true],
     ['an empty scope', inScope(scope => loggedIn.protect(scope), { prefix: '/admin' }), true],
     ["as a plugin, beside the root's middleware", withMiddie(app => app.register(loggedIn.protect)), true],
+    ['with a prefix, beside middleware', withMiddie(app => app.register(loggedIn.protect, { prefix: '/in' })), true],
     ['the root', app => loggedIn.protect(app)],
     ['an earlier route', inScope(scope => loggedIn.protect(scope.get('/x', () => 'x')))],
     ["a child's route", inScope(scope => loggedIn.protect(scope).register(async child => child.get('/x', () => 'x')))],

@@ -1,7 +1,18 @@
+import { Readable } from 'node:stream'
 import { setTimeout } from 'node:timers/promises'
 import { customAuth, loginRedirect, rawAuth } from 'fastify-auth-suite'
 import t from 'tap'
-import { byHeader, createApp, latch, loggedIn, messagesOf, sessionApp, statusesOf, until } from '../../support/app.js'
+import {
+  byHeader,
+  createApp,
+  latch,
+  listen,
+  loggedIn,
+  messagesOf,
+  sessionApp,
+  statusesOf,
+  until,
+} from '../../support/app.js'
 
 const owner = loggedIn.permit(async auth => auth.admin === true)
 const handler = () => 'private'
@@ -24,10 +35,7 @@ t.test('the failure of a run that nobody awaits becomes the response', async t =
   }
   for (const [name, slip] of Object.entries(slips)) app.get(`/${name}`, (request, reply) => void slip(request, reply))
   app.get('/throws', request => void owner.run(request, () => Promise.reject(null)))
-  const [holdsProcess, typed] = [setInterval(() => {}, 100), statusesOf(app, '/typed')]
-  for (const name of ['plain', 'then', 'finally', 'twice'])
-    t.strictSame(await statusesOf(app, `/${name}`), [401, 403, 200], name)
-  t.strictSame(await typed.finally(() => clearInterval(holdsProcess)), [401, 403, 200])
+  for (const name of Object.keys(slips)) t.strictSame(await statusesOf(app, `/${name}`), [401, 403, 200], name)
   t.strictSame(await statusesOf(app, '/throws'), [401, 403, 500])
   t.equal((await app.inject({ url: '/plain', headers: { accept: 'text/html' } })).statusCode, 303)
 })
@@ -104,4 +112,35 @@ t.test("an async guard's run in a hook is asked once, and its work may log in an
     const headers = { cookie: await start({ username: 'boss', admin: true }) }
     t.strictSame([(await app.inject({ url: '/x', query: { work }, headers })).statusCode, asked], [200, 1], work)
   }
+})
+
+t.test('a redirect or a stream that has begun is left alone by the failure of a run', async t => {
+  const app = await site(t)
+  const onSend = (_request, _reply, _payload, done) => void setTimeout(30).then(() => done())
+  const late = Readable.from(
+    (async function* () {
+      yield setTimeout(30, 'public')
+    })(),
+  )
+  app.get('/redirect', { onSend }, (request, reply) => void (reply.redirect('/'), owner.run(request, handler)))
+  app.get('/stream', (request, reply) => void (reply.send(late), owner.run(request, handler)))
+  t.strictSame([(await app.inject('/redirect')).statusCode, (await app.inject('/stream')).statusCode], [302, 200])
+})
+
+t.test('an answer that follows the failure of a run is dropped', async t => {
+  const [app, left] = [await site(t), []]
+  const onSend = (_request, _reply, payload, done) => void setTimeout(40).then(() => (done(), left.push(payload)))
+  app.get('/', { onSend }, request => (owner.run(request, handler), setTimeout(10, 'private')))
+  const response = await fetch(await listen(app))
+  t.strictSame([response.status, (await response.json()).code], [401, 'AUTH_UNAUTHORIZED'])
+  await until(() => left.length === 2)
+})
+
+t.test("a run's work may spend the right that an async predicate has granted", async t => {
+  let credits = 1
+  const paying = loggedIn.permit(async () => credits > 0)
+  const preHandler = request => paying.run(request, auth => void (credits--, (auth.spent = true)))
+  const { app, start } = await sessionApp(t, { setUp: app => app.get('/x', { preHandler }, handler) })
+  const headers = { cookie: await start({ username: 'member' }) }
+  for (const status of [200, 403]) t.equal((await app.inject({ url: '/x', headers })).statusCode, status)
 })

@@ -1,8 +1,9 @@
+import { IncomingMessage, ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import fastifyCookie from '@fastify/cookie'
 import { cookieToken, tokenSigner } from 'fastify-auth-suite'
 import t from 'tap'
-import { cookieOf, listen, MINUTE, sessionApp, setCookies } from '../../support/app.js'
+import { cookieOf, listen, MINUTE, sessionApp, setCookies, until } from '../../support/app.js'
 import { secret } from '../../support/tokens.js'
 
 const token = tokenSigner({ secret })({ sub: 'member' })
@@ -11,6 +12,7 @@ const ISSUES = {
   extension: () => {},
   login: ({ session }) => session.login({ username: 'other' }),
   regenerate: ({ session }) => session.regenerate(),
+  'a call that is not awaited': ({ session }) => void session.regenerate(),
   save: ({ session }) => session.save(),
   header: ({ session }) => session.login({ username: 'other' }, { via: 'header' }),
   token: (_request, reply) => void reply.setTokenCookie(token),
@@ -24,7 +26,7 @@ for (const [name, issue] of Object.entries(ISSUES)) {
     const addCache = app =>
       app
         .addHook('onSend', async (_request, reply) => void look(reply, reply.raw.getHeaders()))
-        .addHook('onResponse', async (_request, reply) => void look(reply))
+        .addHook('onResponse', async (_request, reply) => void look(reply, reply.raw.getHeaders()))
     const { start, run, now } = await sessionApp(t, {
       header: 'key',
       before: addCache,
@@ -98,4 +100,41 @@ t.test('save() puts the cookie on the raw response, and it is sent once', async 
   })
   t.strictSame(setCookies(response), [onRaw])
   t.match(cookieOf(response), /^sid=./)
+})
+
+t.test(
+  'a hook can tell that a cookie is being set, and cannot read it after the response, on a real socket too',
+  async t => {
+    const seen = []
+    const { app } = await sessionApp(t, {
+      setUp: app =>
+        app
+          .addHook(
+            'onSend',
+            async (_request, reply) => void seen.push(reply.hasHeader('Set-Cookie'), reply.hasHeader('etag')),
+          )
+          .addHook('onResponse', async (_request, { raw }) => void seen.push(raw.getHeader('set-cookie')))
+          .get(
+            '/form',
+            ({ auth }, reply) => ((auth.csrf = 'token'), reply.header('cache-control', 'max-age=5').send()),
+          ),
+    })
+    t.equal((await fetch(`${await listen(app)}/form`)).headers.getSetCookie().length, 1)
+    await until(() => seen.length === 3)
+    t.strictSame(seen, [true, false, undefined])
+  },
+)
+
+t.test('a host that makes its own kind of response can read the cookie from it afterwards', async t => {
+  const { app } = await sessionApp(t, { setUp: app => app.get('/form', ({ auth }) => (auth.csrf = 'token')) })
+  await app.ready()
+  const request = Object.assign(new IncomingMessage(), {
+    method: 'GET',
+    url: '/form',
+    socket: { remoteAddress: '127.0.0.1' },
+  })
+  const response = new ServerResponse(request).setHeader('x-host', 'serverless')
+  app.routing(request, response)
+  await until(() => response.writableEnded)
+  t.match(response.getHeaders()['set-cookie'], /^sid=./)
 })

@@ -1,5 +1,6 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { mock } from 'node:test'
+import { FastifyOtelInstrumentation } from '@fastify/otel'
 import deepmerge from 'deepmerge'
 import Fastify from 'fastify'
 import { customAuth, denyByDefault } from 'fastify-auth-suite'
@@ -14,9 +15,10 @@ const boss = admin.named('admin')
 function trace(app) {
   const { addHook } = app
   app.addHook('onRoute', () => {})
-  app.addHook = function (name, hook) {
-    return addHook.call(this, name, /^(onRequest|preHandler)$/.test(name) ? (...args) => hook(...args) : hook)
-  }
+  const wrapped = (name, hook) => (/^(onRequest|preHandler)$/.test(name) ? (...args) => hook(...args) : hook)
+  app.addHook = new Proxy(addHook, {
+    apply: (inner, scope, [name, hook]) => inner.call(scope, name, wrapped(name, hook)),
+  })
 }
 
 t.test('an app that does not use this package looks and runs as it would without the import', async t => {
@@ -122,4 +124,12 @@ t.test('in an app that was made before the import, an earlier onRoute hook canno
     scope.get('/', { preHandler: admin }, handler)
   })
   t.strictSame(await statusesOf(app, '/'), [401, 403, 200])
+})
+
+t.test('the methods of an app that @fastify/otel instruments as it is made can be mocked at once', async t => {
+  const tracer = new FastifyOtelInstrumentation({ registerOnInitialization: true })
+  const app = Fastify()
+  tracer.disable()
+  for (const name of ['addHook', 'setNotFoundHandler']) t.doesNotThrow(() => mock.method(app, name))
+  mock.restoreAll()
 })

@@ -2,6 +2,7 @@ import cors from '@fastify/cors'
 import { customAuth, denyByDefault, dispatch } from 'fastify-auth-suite'
 import t from 'tap'
 import { admin, byHeader, createApp, loggedIn, messagesOf, sessionApp } from '../../../support/app.js'
+import { audit } from '../../../support/events.js'
 
 const handler = () => 'private'
 const boss = admin.named('boss')
@@ -132,4 +133,15 @@ t.test('a public not-found handler does not excuse a hook that answers ahead of 
     .setNotFoundHandler({ config: { public: true } }, handler)
     .inject('/x')
   t.match(await messagesOf(app), [/denyByDefault covers only routes/])
+})
+
+t.test('the check does not say that a cross-site request was refused, when a hook has served it', async t => {
+  const { app } = await sessionApp(t, {
+    before: app => app.addHook('onRequest', cache('send')),
+    setUp: app => app.post('/in', { preHandler: loggedIn }, handler),
+  })
+  const { types } = audit(t)
+  await app.inject({ method: 'POST', url: '/in', headers: { origin: 'https://other.example' } })
+  t.match([await messagesOf(app), app.logs.length], [[/ahead of its guard/], 1])
+  t.strictSame(types(), [])
 })

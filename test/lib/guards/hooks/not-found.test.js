@@ -3,7 +3,17 @@ import { basicAuth, customAuth, session } from 'fastify-auth-suite'
 import { sessionCookie } from 'fastify-auth-suite/testing'
 import OlderFastify from 'fastify511'
 import t from 'tap'
-import { admin, byHeader, challenges, cookieOf, createApp, listen, loggedIn, statusesOf } from '../../../support/app.js'
+import {
+  admin,
+  byHeader,
+  challenges,
+  cookieOf,
+  createApp,
+  listen,
+  loggedIn,
+  statusesOf,
+  watchedStore,
+} from '../../../support/app.js'
 import { unannounced } from '../../../support/fastify-copies.js'
 
 const handler = () => 'private'
@@ -96,6 +106,56 @@ for (const [release, create] of Object.entries({ 'this Fastify': Fastify, 'Fasti
     app.setNotFoundHandler((_request, reply) => reply.code(404).send())
     t.strictSame(await statusesOf(app, '/'), [404, 404, 200])
   })
+
+  t.test(
+    `on ${release}, a request that a guard has just refused gets no page from a not-found handler behind it`,
+    async t => {
+      for (const declare of Object.values(GUARDED)) {
+        const app = createApp(t, {}, create)
+        await app.register(customAuth, byHeader)
+        app.get(
+          '/hook',
+          { preHandler: admin, errorHandler: (_error, _request, reply) => void reply.code(200).callNotFound() },
+          handler,
+        )
+        app.get('/caught', (request, reply) => admin.run(request, handler).catch(() => (reply.callNotFound(), reply)))
+        await app.register(async scope => void declare(scope, admin))
+        for (const url of ['/hook', '/caught']) t.strictSame(await statusesOf(app, url), [401, 403, 200], url)
+      }
+    },
+  )
+
+  t.test(
+    `on ${release}, a child scope's user passes a parent's not-found handler only by a guard that both share`,
+    async t => {
+      for (const [declare, status] of [
+        [GUARDED['its own preHandler hook'], 401],
+        [GUARDED.handle, 401],
+        [GUARDED.protect, 200],
+      ]) {
+        const app = createApp(t, {}, create)
+        await app.register(session, sessionOptions('sid'))
+        declare(app, loggedIn)
+        await app.register(async shop => void shop.register(customAuth, byHeader).get('/shop/*', missingFile))
+        t.equal((await app.inject({ url: '/shop/gone', headers: { as: 'member' } })).statusCode, status)
+      }
+    },
+  )
+
+  t.test(
+    `on ${release}, a route that skips the session and forgets to return its reply still reaches the handler`,
+    async t => {
+      const app = createApp(t, {}, create)
+      await app.register(session, { ...sessionOptions('sid'), store: watchedStore({ slow: true }) })
+      app.get('/files/*', { config: { session: false } }, async (_request, reply) => void reply.callNotFound())
+      await app.register(
+        async pages => void pages.addHook('onRequest', slowAdmin).setNotFoundHandler(({ session }) => session.data),
+      )
+      const headers = { cookie: await sessionCookie(app, { username: 'boss', admin: true }) }
+      t.strictSame((await app.inject({ url: '/files/gone', headers })).json(), { username: 'boss', admin: true })
+      t.equal((await app.inject('/files/gone')).statusCode, 401)
+    },
+  )
 }
 
 t.test(

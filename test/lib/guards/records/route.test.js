@@ -1,3 +1,5 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import { setTimeout } from 'node:timers/promises'
 import { anyOf, customAuth, denyByDefault, dispatch, guard } from 'fastify-auth-suite'
 import t from 'tap'
 import { admin, byHeader, createApp, loggedIn, statusesOf } from '../../../support/app.js'
@@ -68,19 +70,46 @@ t.test('a memoised handle() or dispatch() still refuses, and asks an async predi
   }
 })
 
-t.test("a permit may use what a handler's wrapper sets up, and its failure lets no cached answer out", async t => {
-  const inTransaction = loggedIn.permit((auth, { transaction }) => transaction.admins.includes(auth.username))
+t.test("a predicate may use what a handler's wrapper sets up, and its failure lets no cached answer out", async t => {
+  const tenant = new AsyncLocalStorage()
+  const guards = [
+    loggedIn.permit(async auth => tenant.getStore()?.owner === auth.username),
+    loggedIn.permit(auth => tenant.getStore().owner === auth.username),
+  ]
   const app = createApp(t)
   await app.register(customAuth, byHeader)
   app.addHook('onRoute', route => {
-    if (route.url === '/cached') memoise(route)
     const inner = route.handler
-    route.handler = (request, reply) => inner(Object.assign(request, { transaction: { admins: ['admin'] } }), reply)
+    route.handler = (request, reply) => tenant.run({ owner: 'admin' }, inner, request, reply)
+    if (route.url === '/cached') memoise(route)
   })
-  app.get('/', inTransaction.handle(handler)).get('/cached', inTransaction.handle(handler))
-  t.strictSame(await statusesOf(app, '/'), [401, 403, 200])
+  for (const [n, g] of guards.entries()) app.get(`/${n}`, g.handle(handler))
+  app.get('/cached', guards[1].handle(handler))
+  for (const url of ['/0', '/1']) t.strictSame(await statusesOf(app, url), [401, 403, 200])
   t.equal((await app.inject({ url: '/cached', headers: { as: 'admin' } })).body, 'private')
   t.strictSame(await statusesOf(app, '/cached'), [401, 500, 500])
+})
+
+t.test(
+  "a function in a handle()'s place never runs for a stranger, and its answer waits for an async guard",
+  async t => {
+    let runs = 0
+    const app = createApp(t)
+    await app.register(customAuth, byHeader)
+    app.addHook('onRoute', route => (route.handler = async (_request, reply) => void reply.send(`run ${++runs}`)))
+    app.get('/', loggedIn.permit(auth => setTimeout(5, auth.admin === true)).handle(handler))
+    t.strictSame([await statusesOf(app, '/'), runs], [[401, 403, 200], 2])
+    t.equal((await app.inject({ url: '/', headers: { as: 'admin' } })).body, 'run 3')
+  },
+)
+
+t.test("a guard that is added to a route's list after the route was declared still runs", async t => {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  const preHandler = [loggedIn]
+  app.get('/', { preHandler }, handler)
+  preHandler.push(admin)
+  t.strictSame(await statusesOf(app, '/'), [401, 403, 200])
 })
 
 t.test("a route that borrows another's config does not get its guards", async t => {
