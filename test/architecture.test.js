@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path'
 import { ESLint } from 'eslint'
 import t from 'tap'
 import { readPage } from './support/markdown.js'
-import { ROOT } from './support/processes.js'
+import { ROOT, runProcess } from './support/processes.js'
 
 const FILES = ['lib', 'plugins', 'types'].flatMap(folder =>
   readdirSync(join(ROOT, folder), { recursive: true })
@@ -55,4 +55,21 @@ t.test('the linter refuses an import that points sideways or up', async t => {
     const [{ regex }] = rules['@typescript-eslint/no-restricted-imports'][1].patterns
     t.equal(!new RegExp(regex).test(path), allowed, `${file}: ${path}`)
   }
+})
+
+t.test('each entry point loads no framework but its own, which is an optional peer', async t => {
+  const frameworks = { '/socket.io': 'socket.io', '/trpc': '@trpc/server', '/graphql': 'graphql' }
+  const { peerDependencies, peerDependenciesMeta } = JSON.parse(readPage('package.json'))
+  for (const entry of ['', ...Object.keys(frameworks)]) {
+    const script = `require('fastify-auth-suite${entry}'); console.log(Object.keys(require.cache).join())`
+    const { stdout } = await runProcess(process.execPath, ['--input-type=commonjs', '-e', script])
+    const others = [...Object.values(frameworks), 'mercurius', 'ws'].filter(name => name !== frameworks[entry])
+    t.strictSame(
+      others.filter(name => stdout.includes(`node_modules/${name}/`)),
+      [],
+      entry,
+    )
+  }
+  for (const name of Object.values(frameworks))
+    t.strictSame([peerDependencies[name], peerDependenciesMeta[name]], ['*', { optional: true }])
 })

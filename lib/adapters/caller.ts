@@ -16,14 +16,15 @@ export interface AuthContext {
 }
 
 /** A call that a guard has let in. */
-export interface Admission<User> {
+export interface AdmittedCall<User> {
   readonly auth: User
   /** The request that the guard judged, for a watch. */
   readonly request: FastifyRequest
 }
 
 export function checkGuard(owner: string, guard: unknown): void {
-  if (!hookRules.has(guard as object)) throw new errors.InvalidUse(`${owner}() takes a guard. Wrap a predicate in guard() first`)
+  if (!hookRules.has(guard as object))
+    throw new errors.InvalidUse(`${owner}() takes a guard. Wrap a predicate in guard() first`)
 }
 
 /** Checks an adapter's options at set-up, and not at the first subscription. */
@@ -32,7 +33,7 @@ export function watchOptionsOf(owner: string, given: WatchOptions = {}): WatchOp
   return { every: given.every }
 }
 
-export const admit = <User>(guard: Guard<User>, request: FastifyRequest): Promise<Admission<User>> =>
+export const admit = <User>(guard: Guard<User>, request: FastifyRequest): Promise<AdmittedCall<User>> =>
   guard.run(request, auth => ({ auth, request }))
 
 export const isFastifyRequest = (value: unknown): value is FastifyRequest => isObject(value) && isObject(value.raw)
@@ -74,7 +75,7 @@ export class Caller {
   }
 
   /** Judges one call afresh. `staysOpen` is true of a subscription. */
-  async admit<User>(guard: Guard<User>, staysOpen: boolean): Promise<Admission<User>> {
+  async admit<User>(guard: Guard<User>, staysOpen: boolean): Promise<AdmittedCall<User>> {
     const { transport, authorization } = this.#parts
     try {
       const admission = await admit(guard, await transport.authenticate(authorization))
@@ -90,7 +91,7 @@ export class Caller {
   watch<User>(
     events: AsyncIterable<unknown>,
     guard: Guard<User>,
-    { request }: Admission<User>,
+    { request }: AdmittedCall<User>,
     translate: (error: unknown) => Error,
   ): AsyncIterable<unknown> {
     const { transport, options } = this.#parts

@@ -3,7 +3,9 @@ import { bearerHeader } from '../wiring/raw-auth.js'
 
 /** Returns the values of the fields that have this name, in any letter case. */
 function fieldsNamed(fields: unknown, name: string): unknown[] {
-  return Object.entries(isObject(fields) ? fields : {}).flatMap(([key, value]) => (key.toLowerCase() === name ? [value] : []))
+  return Object.entries(isObject(fields) ? fields : {}).flatMap(([key, value]) =>
+    key.toLowerCase() === name ? [value] : [],
+  )
 }
 
 /**

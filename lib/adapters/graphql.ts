@@ -4,7 +4,16 @@ import { limitResponse } from '../http/cache-policy.js'
 import { isObject } from '../options/options.js'
 import { errors, isRefusal } from '../reporting/errors.js'
 import { type AnyScope, requestReader } from '../wiring/raw-auth.js'
-import { type AuthContext, Caller, checkGuard, isFastifyReply, isFastifyRequest, isHandshake, isWebSocket, watchOptionsOf } from './caller.js'
+import {
+  type AuthContext,
+  Caller,
+  checkGuard,
+  isFastifyReply,
+  isFastifyRequest,
+  isHandshake,
+  isWebSocket,
+  watchOptionsOf,
+} from './caller.js'
 import { authorizationIn } from './client-token.js'
 import { httpTransport, SharingSocketTransport, type Transport } from './transports.js'
 import { isAsyncIterable } from './watched-iterator.js'
@@ -89,21 +98,29 @@ export function guarded(
   checkGuard('guarded', guard)
   if (typeof resolve !== 'function') throw new errors.InvalidUse('guarded() takes a resolver: guarded(g, auth => …)')
 
-  return async function resolver(this: unknown, parent: unknown, args: unknown, context: unknown, info: GraphQLResolveInfo) {
+  return async function resolver(
+    this: unknown,
+    parent: unknown,
+    args: unknown,
+    context: unknown,
+    info: GraphQLResolveInfo,
+  ) {
     // mercurius adds the client's `connection_init` only after it has made the context, and only on a socket.
     const isOnMercurius = isObject(context) && '_connectionInit' in context
     const caller = isOnMercurius
       ? Caller.of(context).withAuthorization(authorizationIn(context._connectionInit))
       : Caller.of(context)
     // A subscription's `subscribe` and `resolve` get the same `info`, and other code may have wrapped either.
-    const field = info.parentType === info.schema.getSubscriptionType() ? info.parentType.getFields()[info.fieldName] : undefined
+    const field =
+      info.parentType === info.schema.getSubscriptionType() ? info.parentType.getFields()[info.fieldName] : undefined
     const staysOpen = field !== undefined && field.resolve !== resolver
     try {
       const admission = await caller.admit(guard, staysOpen)
       const result: unknown = await resolve.call(this, admission.auth, parent, args, context, info)
       return staysOpen && isAsyncIterable(result) ? caller.watch(result, guard, admission, translate) : result
     } catch (error) {
-      if (isOnMercurius && field?.subscribe === resolver && isRefusal(error)) return failingAtFirstEvent(translate(error))
+      if (isOnMercurius && field?.subscribe === resolver && isRefusal(error))
+        return failingAtFirstEvent(translate(error))
       throw translate(error)
     }
   }

@@ -6,7 +6,7 @@ import { settledView } from '../http/handshake.js'
 import { errors, isRefusal, unauthorized } from '../reporting/errors.js'
 import { logFailure } from '../reporting/warn-once.js'
 import { type AnyScope, requestReader } from '../wiring/raw-auth.js'
-import { type Admission, admit, checkGuard, watchOptionsOf } from './caller.js'
+import { type AdmittedCall, admit, checkGuard, watchOptionsOf } from './caller.js'
 import { authorizationIn } from './client-token.js'
 import { hasLapsed, isOutage, TIME_TO_ANSWER } from './transports.js'
 
@@ -35,7 +35,7 @@ export interface GuardedSockets<User> {
 }
 
 /** What is known about a socket that was let in. */
-interface OpenSocket<User> extends Admission<User> {
+interface OpenSocket<User> extends AdmittedCall<User> {
   readonly authorization: string | undefined
   /** Resolves once the last event has been judged, and its handler has started. */
   turn: Promise<unknown>
@@ -74,7 +74,12 @@ function namespacesOf(io: Server): Iterable<Namespace> {
  * const sockets = guardSockets(io, app, loggedIn)
  * io.on('connection', socket => sockets.on(socket, 'report', admin, (auth, year) => db.report(year)))
  */
-export function guardSockets<User>(io: AnyServer, app: AnyScope, guard: Guard<User>, options?: WatchOptions): GuardedSockets<User> {
+export function guardSockets<User>(
+  io: AnyServer,
+  app: AnyScope,
+  guard: Guard<User>,
+  options?: WatchOptions,
+): GuardedSockets<User> {
   const namespaces = namespacesOf(io as Server)
   checkGuard('guardSockets', guard)
   const [read, watchOptions] = [requestReader('guardSockets', app), watchOptionsOf('guardSockets', options)]
@@ -93,7 +98,7 @@ export function guardSockets<User>(io: AnyServer, app: AnyScope, guard: Guard<Us
 
   const shakeHands: Middleware = (socket, next) => {
     const authorization = authorizationIn(socket.handshake.auth)
-    const letIn = (admission: Admission<User>): void => {
+    const letIn = (admission: AdmittedCall<User>): void => {
       open.set(socket, { ...admission, authorization, turn: Promise.resolve(), waitingEvents: 0 })
       next()
     }
@@ -109,7 +114,11 @@ export function guardSockets<User>(io: AnyServer, app: AnyScope, guard: Guard<Us
   function watch(socket: Socket): void {
     const request = open.get(socket)?.request
     if (request === undefined) reconnect(socket)
-    else socket.once('disconnect', guard.watch(request, () => reconnect(socket), watchOptions))
+    else
+      socket.once(
+        'disconnect',
+        guard.watch(request, () => reconnect(socket), watchOptions),
+      )
   }
 
   function cover(namespace: Namespace): void {

@@ -5,7 +5,16 @@ import { answerThrownRefusal } from '../guards/rules/refusal.js'
 import { limitResponse } from '../http/cache-policy.js'
 import { errors, isRefusal } from '../reporting/errors.js'
 import { type AnyScope, requestReader } from '../wiring/raw-auth.js'
-import { type AuthContext, Caller, checkGuard, isFastifyReply, isFastifyRequest, isHandshake, isWebSocket, watchOptionsOf } from './caller.js'
+import {
+  type AuthContext,
+  Caller,
+  checkGuard,
+  isFastifyReply,
+  isFastifyRequest,
+  isHandshake,
+  isWebSocket,
+  watchOptionsOf,
+} from './caller.js'
 import { authorizationIn } from './client-token.js'
 import { httpTransport, SocketTransport } from './transports.js'
 import { isAsyncIterable } from './watched-iterator.js'
@@ -73,7 +82,9 @@ export function authContext(app: AnyScope, options?: WatchOptions): (source: Con
  * @example
  * const me = t.procedure.use(guarded(loggedIn)).query(({ ctx }) => ctx.auth.username)
  */
-export function guarded<User>(guard: Guard<User>): trpc.TRPCMiddlewareFunction<AuthContext, unknown, object, { auth: User }, unknown> {
+export function guarded<User>(
+  guard: Guard<User>,
+): trpc.TRPCMiddlewareFunction<AuthContext, unknown, object, { auth: User }, unknown> {
   checkRelease()
   checkGuard('guarded', guard)
   return async ({ ctx, type, signal, next }) => {
@@ -88,7 +99,10 @@ export function guarded<User>(guard: Guard<User>): trpc.TRPCMiddlewareFunction<A
     const admission = await caller.admit(guard, type === 'subscription').catch(fail)
     const result = await next({ ctx: { auth: admission.auth } })
     // tRPC has made a 500 of whatever the procedure threw, which may be a refusal of ours.
-    if (!result.ok) return result.error.code === 'INTERNAL_SERVER_ERROR' && isRefusal(result.error.cause) ? fail(result.error.cause) : result
+    if (!result.ok)
+      return result.error.code === 'INTERNAL_SERVER_ERROR' && isRefusal(result.error.cause)
+        ? fail(result.error.cause)
+        : result
     const data =
       type === 'subscription' && observables.isObservable(result.data)
         ? observables.observableToAsyncIterable(result.data, signal ?? new AbortController().signal)

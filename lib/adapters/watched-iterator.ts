@@ -1,8 +1,8 @@
 import { isRefusal } from '../reporting/errors.js'
 
-type Step = Promise<IteratorResult<unknown>>
+type NextEvent = Promise<IteratorResult<unknown>>
 
-const done = (): Step => Promise.resolve({ done: true, value: undefined })
+const done = (): NextEvent => Promise.resolve({ done: true, value: undefined })
 
 export const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   typeof (value as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator] === 'function'
@@ -23,10 +23,10 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
   readonly #source: AsyncIterator<unknown>
   readonly #watching: Watching
   /** The calls of `next` that are waiting for the source. */
-  readonly #waiting = new Set<(step: Step) => void>()
+  readonly #waiting = new Set<(step: NextEvent) => void>()
   #stopWatch: (() => void) | undefined
   /** What each call of `next` gets once the subscription is over. */
-  #outcome: (() => Step) | undefined
+  #outcome: (() => NextEvent) | undefined
 
   constructor(source: AsyncIterable<unknown>, watching: Watching) {
     this.#source = source[Symbol.asyncIterator]()
@@ -37,7 +37,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     return this
   }
 
-  next(): Step {
+  next(): NextEvent {
     if (this.#outcome !== undefined) return this.#outcome()
     // A framework never closes an iterator that it has not read, so the watch starts only here.
     this.#stopWatch ??= this.#watching.start(this.#onWatchEnd)
@@ -48,7 +48,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     })
   }
 
-  async #readSource(waiter: (step: Step) => void): Step {
+  async #readSource(waiter: (step: NextEvent) => void): NextEvent {
     let isOver = true
     try {
       const step = await this.#source.next()
@@ -62,7 +62,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     }
   }
 
-  return(): Step {
+  return(): NextEvent {
     this.#finish(done)
     return done()
   }
@@ -75,7 +75,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     this.#finish(() => Promise.reject(failure))
   }
 
-  #finish(outcome: () => Step): void {
+  #finish(outcome: () => NextEvent): void {
     if (this.#outcome !== undefined) return
     this.#outcome = outcome
     this.#stopWatch?.()

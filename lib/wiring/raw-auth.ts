@@ -73,7 +73,9 @@ export function requestReader(owner: string, scope: AnyScope): ReadRequest {
  * const authenticate = rawAuth(app)
  * const user = loggedIn.require(await authenticate(handshake, { token: firstMessage.token }))
  */
-export function rawAuth(scope: AnyScope): (raw: IncomingMessage, options?: { token?: unknown }) => Promise<FastifyRequest> {
+export function rawAuth(
+  scope: AnyScope,
+): (raw: IncomingMessage, options?: { token?: unknown }) => Promise<FastifyRequest> {
   const read = requestReader('rawAuth', scope)
   return async (raw, options) => {
     if (typeof raw?.headers !== 'object' || 'routeOptions' in raw)

@@ -94,9 +94,9 @@ t.test('from a tarball', async t => {
     )
   })
 
-  t.test('it brings no database driver', async t => {
+  t.test('it brings no database driver, and no framework', async t => {
     t.strictSame(
-      ['pg', 'redis', 'ioredis', 'libsql', 'better-sqlite3'].filter(name =>
+      ['pg', 'redis', 'ioredis', 'libsql', 'better-sqlite3', 'socket.io', '@trpc/server', 'graphql'].filter(name =>
         existsSync(join(folder, 'node_modules', name)),
       ),
       [],
@@ -108,6 +108,18 @@ t.test('from a tarball', async t => {
       compilesAndRuns(t, folder, name),
     )
   }
+
+  t.test("each adapter has its types and its framework's own errors, from ESM and from CommonJS", async t => {
+    const frameworks = ['socket.io', '@trpc/server', 'graphql'].map(name => `${name}@${manifest.devDependencies[name]}`)
+    const app = install(t, tarball, ...frameworks)
+    for (const extension of ['mts', 'cts']) {
+      writeFileSync(join(app, `adapters.${extension}`), readPage('test/package/adapters.txt'))
+      const flags = ['--strict', '--skipLibCheck', '--target', 'es2023', '--module', 'nodenext', '--types', 'node']
+      for (const compiler of Object.keys(compilers))
+        run(app, process.execPath, join(folder, 'node_modules', compiler, 'bin/tsc'), ...flags, `adapters.${extension}`)
+      t.equal(run(app, process.execPath, `adapters.${extension.replace('ts', 'js')}`), 'true\n401\n', extension)
+    }
+  })
 
   t.test('it compiles and runs under each way of resolving modules, as one copy', async t => {
     mkdirSync(join(folder, 'commonjs'))

@@ -1,4 +1,5 @@
 import { existsSync, readFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { delimiter, join } from 'node:path'
 import { errorCodes } from 'fastify'
 
@@ -24,3 +25,8 @@ export function rfcVectors(file) {
   if (!existsSync(path)) return [undefined, { skip: `${file} is missing: set RFC_VECTORS to its folder` }]
   return [JSON.parse(readFileSync(path, 'utf8')), {}]
 }
+
+const [, minor] = JSON.parse(
+  readFileSync(createRequire(import.meta.url).resolve('fastify/package.json')),
+).version.split('.')
+export const needsApollo = { skip: Number(minor) < 3 && "Apollo's plugin needs Fastify 5.3" }

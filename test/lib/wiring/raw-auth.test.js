@@ -12,10 +12,13 @@ import {
   session,
   webToken,
 } from 'fastify-auth-suite'
+import { createClient } from 'graphql-ws'
+import mercurius from 'mercurius'
 import t from 'tap'
 import WebSocket from 'ws'
-import { basic, createApp, listen, loggedIn, MINUTE, sessionApp } from '../../support/app.js'
+import { basic, createApp, listen, loggedIn, MINUTE, sessionApp, until } from '../../support/app.js'
 import { secret, sign } from '../../support/tokens.js'
+import { often, socketWith, stage, tokenFor } from '../adapters/stage.js'
 
 const raw = (headers, url = '/socket.io/') => ({ method: 'GET', url, headers: { host: 'app.example', ...headers } })
 
@@ -100,4 +103,59 @@ t.test("on an upgrade that Fastify has routed, rawAuth's callbacks see what the 
   const socket = new WebSocket((await listen(app)).replace('http', 'ws'))
   t.equal(String(await once(socket, 'message').then(([text]) => text)), 'acme')
   socket.terminate()
+})
+
+t.test("rawAuth takes a token, watches it, and leaves Node's request as it was", async t => {
+  const s = await stage(t)
+  const [authenticate, handshake] = [rawAuth(s.app), raw(await s.logIn())]
+  const headers = { ...handshake.headers }
+  for (const token of [undefined, null, '', 'Bearer ', 7, ['a']])
+    t.equal((await authenticate(handshake, { token })).auth.username, 'member')
+  const request = await authenticate(handshake, { token: `bearer ${tokenFor('ann')}` })
+  t.strictSame([request.auth, handshake.headers], [{ username: 'ann' }, headers])
+  const ends = []
+  loggedIn.watch(request, error => ends.push(error.reason), often)
+  await s.isQuiet()
+  t.strictSame(ends, [])
+  s.revoked.add('ann')
+  await until(() => ends.length > 0)
+  t.strictSame(ends, ['revoked'])
+})
+
+t.test("a client of mercurius cannot write a header, and the app's hooks can set and strip one", async t => {
+  const ends = []
+  const s = await stage(t, async s => {
+    const authenticate = rawAuth(s.app)
+    s.app.addHook('preHandler', async ({ headers }) => {
+      delete headers['x-proxy-user']
+      if (headers['x-ticket'] === 'good') headers['x-proxy-user'] = 'ann'
+    })
+    async function subscribe(_parent, { watch }, { request }) {
+      if (watch) loggedIn.watch(request, error => ends.push(error.code), often)
+      return s.feed((await authenticate(request.raw)).auth?.username ?? 'nobody')
+    }
+    const schema = 'type Query { open: String } type Subscription { news(watch: Boolean): String }'
+    await s.app.register(mercurius, {
+      schema,
+      resolvers: { Subscription: { news: { subscribe, resolve: text => text } } },
+      subscription: true,
+    })
+  })
+  async function whoIs(headers, connectionParams, watch = false) {
+    const client = createClient({ url: `${s.wsUrl}/graphql`, webSocketImpl: socketWith(headers), connectionParams })
+    t.teardown(() => client.dispose())
+    return (await client.iterate({ query: `subscription { news(watch: ${watch}) }` }).next()).value.data.news
+  }
+  const [member, claim] = [await s.logIn(), { 'x-proxy-user': 'root' }]
+  t.strictSame(
+    [await whoIs({}, claim), await whoIs(claim), await whoIs({}, { headers: member })],
+    Array(3).fill('nobody'),
+  )
+  t.equal(await whoIs({ 'x-ticket': 'good' }, claim), 'ann')
+  t.equal(await whoIs({}, { ...claim, authorization: `Bearer ${tokenFor('bob')}` }), 'bob')
+  t.equal(await whoIs({}, { authorization: { not: 'text' } }), 'nobody')
+  t.equal(await whoIs(member, claim, true), 'member')
+  await s.logOut()
+  await until(() => ends.length > 0)
+  t.strictSame(ends, ['AUTH_UNAUTHORIZED'], 'a watch on the routed request')
 })

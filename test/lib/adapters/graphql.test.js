@@ -1,0 +1,116 @@
+import { setTimeout } from 'node:timers/promises'
+import { makeExecutableSchema } from '@graphql-tools/schema'
+import { authContext, guarded } from 'fastify-auth-suite/graphql'
+import { graphql, GraphQLError } from 'graphql'
+import t from 'tap'
+import { loggedIn } from '../../support/app.js'
+import { needsApollo } from '../../support/needs.js'
+import { firstOf, refusalOf, testRules } from './rules.js'
+import { stage, tokenFor } from './stage.js'
+import { overApollo, overMercurius } from './transports.js'
+
+t.jobs = 4
+
+function testServer(name, start) {
+  testRules(t, name, start)
+
+  t.test(
+    `${name}: a refused field has its code and spares its siblings, and the app's own error stays as it is`,
+    async t => {
+      const s = await start(t, s => {
+        s.typeDefs += ' extend type Query { echo(text: String): String, broken: String, needed: String! }'
+        const noNote = () => Promise.reject(new GraphQLError('no such note', { extensions: { code: 'NO_NOTE' } }))
+        s.resolvers.Query.echo = guarded(
+          loggedIn,
+          (auth, _parent, { text }, _context, info) => `${auth.username} ${text} ${info.fieldName}`,
+        )
+        s.resolvers.Query.broken = guarded(loggedIn.permit(noNote), () => 'never')
+        s.resolvers.Query.needed = s.resolvers.Query.report
+      })
+      const headers = await s.logIn()
+      const ask = (query, more) =>
+        s.app.inject({ method: 'POST', url: '/graphql', headers: { ...headers, ...more }, body: { query } })
+      const reply = await ask('{ open echo(text: "x") report broken }')
+      t.strictSame(
+        [reply.statusCode, reply.json().data],
+        [200, { open: 'for all', echo: 'member x echo', report: null, broken: null }],
+      )
+      t.strictSame(
+        reply
+          .json()
+          .errors.map(error => error.extensions.code)
+          .sort(),
+        ['AUTH_FORBIDDEN', 'NO_NOTE'],
+      )
+      t.match(reply.headers['cache-control'], /private|no-store/)
+      t.strictSame([(await ask('{ needed }')).statusCode, s.serverErrors()], [200, []])
+      const mayStream = await ask('{ open }', { accept: 'multipart/mixed, application/json' })
+      t.match(mayStream.headers['cache-control'], /private|no-store/)
+    },
+  )
+
+  t.test(`${name}: an event's fields share one authentication, for that socket and that event alone`, async t => {
+    const s = await start(t, s => {
+      s.typeDefs += ' type Row { reader: String, pay: String } extend type Subscription { rows: [Row] }'
+      // The subscription itself is open, so no watch adds to the count.
+      s.resolvers.Subscription.rows = { subscribe: () => s.feed(), resolve: () => Array(20).fill({}) }
+      s.resolvers.Row = { reader: guarded(loggedIn, auth => auth.username), pay: guarded(s.admin, () => '100') }
+    })
+    async function follow(name) {
+      const events = s
+        .client({}, { token: tokenFor(name) })
+        .client.iterate({ query: 'subscription { rows { reader pay } }' })
+      await events.next()
+      return async () =>
+        [...new Set((await events.next()).value.data.rows.map(row => `${row.reader} ${row.pay}`))].join()
+    }
+    const [feeds, { checks }] = [[await follow('ann'), await follow('root')], s]
+    const publish = () => (s.news.emit('news'), Promise.all(feeds.map(next => next())))
+    t.strictSame([await publish(), s.checks - checks], [['ann null', 'root 100'], 2])
+    s.revoked.add('root')
+    t.strictSame(await publish(), ['ann null', 'null null'])
+  })
+
+  t.test(`${name}: a subscribe that other code has wrapped is still watched`, async t => {
+    const s = await start(t, ({ resolvers: { Subscription } }) => {
+      const inner = Subscription.audit.subscribe
+      Subscription.audit.subscribe = (...args) => inner(...args)
+    })
+    const feed = s.client(await s.logIn('root')).follow('audit')
+    t.equal(await firstOf(feed), 'root')
+    s.admins.clear()
+    t.equal(await refusalOf(feed), 'AUTH_FORBIDDEN')
+  })
+
+  t.test(
+    `${name}: a slow call with lapsed credentials is answered before its socket closes, and so runs once`,
+    async t => {
+      let runs = 0
+      const s = await start(t, s => (s.resolvers.Query.open = () => (runs++, setTimeout(300, 'slow'))))
+      s.revoked.add('ann')
+      t.strictSame([await s.client({}, { token: tokenFor('ann') }).call('me open'), runs], ['AUTH_UNAUTHORIZED', 1])
+    },
+  )
+}
+
+testServer('mercurius', overMercurius)
+if (needsApollo.skip) t.test('Apollo', needsApollo, () => {})
+else testServer('Apollo', overApollo)
+
+t.test('a context that is not ours is refused, whatever it claims', async t => {
+  const context = authContext((await stage(t)).app)
+  const schema = makeExecutableSchema({
+    typeDefs: 'type Query { me: String }',
+    resolvers: { Query: { me: guarded(loggedIn, () => 'private') } },
+  })
+  for (const contextValue of [
+    undefined,
+    { auth: { username: 'root' } },
+    await context.http({}, {}),
+    await context.socket({}),
+  ]) {
+    const { data, errors } = await graphql({ schema, source: '{ me }', contextValue })
+    t.match([data.me === null, errors[0].message], [true, /needs the context from authContext/])
+  }
+  t.throws(() => guarded(loggedIn), /takes a resolver/)
+})

@@ -1,0 +1,109 @@
+import { createRequire } from 'node:module'
+import { setTimeout } from 'node:timers/promises'
+import { TRPCError } from '@trpc/server'
+import { observable } from '@trpc/server/observable'
+import { guarded } from 'fastify-auth-suite/trpc'
+import t from 'tap'
+import { loggedIn, until } from '../../support/app.js'
+import { firstOf, refusalOf, testRules } from './rules.js'
+import { tokenFor } from './stage.js'
+import { overTrpcHttp, overTrpcSocket, trpcApp } from './transports.js'
+
+t.jobs = 4
+
+testRules(t, 'tRPC over a WebSocket', overTrpcSocket)
+testRules(t, 'tRPC over HTTP and server-sent events', overTrpcHttp, { isSocket: false })
+
+t.test(
+  "a lone call's refusal keeps its status, code and challenge, and the app's own error stays as it is",
+  async t => {
+    const errors = []
+    const notFound = () => Promise.reject(new TRPCError({ code: 'NOT_FOUND' }))
+    const s = await trpcApp(
+      t,
+      ({ by, s }) => ({
+        fresh: by(loggedIn.recent('1m')).query(() => 'never'),
+        missing: by(loggedIn.permit(notFound)).query(() => 'never'),
+        own: by(loggedIn).query(notFound),
+        inner: by(loggedIn).query(() => s.app.sessions.list('ann')),
+      }),
+      { onError: ({ error }) => errors.push(error) },
+    )
+    async function ask(name, headers) {
+      const { statusCode, headers: sent, body } = await s.app.inject({ url: `/trpc/${name}`, headers })
+      return `${statusCode} ${sent['www-authenticate']} ${body}`
+    }
+    const bearer = { authorization: `Bearer ${tokenFor('ann')}` }
+    t.match(await ask('me'), /^401 Bearer .*"AUTH_UNAUTHORIZED: /)
+    t.strictSame([errors[0] instanceof TRPCError, errors[0].cause.code], [true, 'AUTH_UNAUTHORIZED'])
+    t.match(await ask('fresh', bearer), /^401 .*insufficient_user_authentication.*AUTH_LOGIN_TOO_OLD/)
+    for (const name of ['missing', 'own']) t.match(await ask(name, bearer), /^404 /)
+    t.match(
+      await ask(`me?connectionParams=${JSON.stringify({ token: tokenFor('ann') })}`),
+      /^401 /,
+      'no token from a URL',
+    )
+    s.store.before.listByUser = () => Promise.reject(new Error('down'))
+    t.match(await ask('inner', bearer), /^503 .*AUTH_UNAVAILABLE/)
+  },
+)
+
+t.test('a streamed batch is private though its guard runs late, and an open query keeps its policy', async t => {
+  const slow = ({ next }) => setTimeout(30).then(() => next())
+  const s = await trpcApp(
+    t,
+    ({ base }) => ({
+      open: base.procedure.query(() => 'for all'),
+      late: base.procedure
+        .use(slow)
+        .use(guarded(loggedIn))
+        .query(({ ctx }) => `${ctx.auth.username} ${ctx.own}`),
+    }),
+    { responseMeta: () => ({ headers: { 'cache-control': 'public, s-maxage=60' } }) },
+  )
+  const stream = (names, more) =>
+    fetch(`${s.url}/trpc/${names}?batch=1`, { headers: { 'trpc-accept': 'application/jsonl', ...more } })
+  const streamed = await stream('open,late', await s.logIn())
+  t.match([streamed.headers.get('cache-control'), await streamed.text()], [/^private(, no-store)?$/, /member true/])
+  const partlyRefused = await stream('open,me')
+  t.match([partlyRefused.status, await partlyRefused.text()], [200, /AUTH_UNAUTHORIZED/])
+  t.equal((await fetch(`${s.url}/trpc/open`)).headers.get('cache-control'), 'public, s-maxage=60')
+})
+
+t.test(
+  'a subscription that is an observable is watched and released, and one that ends or fails leaves no watch',
+  async t => {
+    let subscribers = 0
+    const s = await overTrpcSocket(t, ({ by, s }) => ({
+      observed: by(s.admin).subscription(() =>
+        observable(emit => (subscribers++, emit.next('hello'), () => subscribers--)),
+      ),
+      short: by(loggedIn).subscription(async function* () {
+        yield 'only'
+      }),
+      failing: by(loggedIn).subscription(async function* () {
+        yield await Promise.reject(new TRPCError({ code: 'NOT_FOUND' }))
+      }),
+    }))
+    const client = s.client(await s.logIn('root'))
+    const feed = client.follow('observed')
+    t.strictSame([await firstOf(feed), subscribers], ['hello', 1])
+    s.admins.clear()
+    t.equal(await refusalOf(feed), 'AUTH_FORBIDDEN')
+    await until(() => subscribers === 0)
+    t.strictSame(
+      [await firstOf(client.follow('short')), await firstOf(client.follow('failing'))],
+      ['only', 'NOT_FOUND'],
+    )
+    t.ok(await s.isQuiet())
+  },
+)
+
+t.test('a context that is not ours is refused, whatever it claims, from ESM and from CommonJS', async t => {
+  const { router, app } = await trpcApp(t)
+  const fromRequire = createRequire(import.meta.url)('fastify-auth-suite/trpc')
+  const unknown = fromRequire.authContext(app)({ req: {}, res: {} })
+  for (const context of [{}, { auth: { username: 'root' }, authCaller: { admit: () => ({}) } }, unknown])
+    await t.rejects(router.createCaller(context).me(), /needs the context from authContext/)
+  t.throws(() => fromRequire.guarded(() => true), /takes a guard/)
+})
