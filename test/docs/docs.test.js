@@ -73,7 +73,7 @@ t.test('the exports are the promised ones, each with a doc comment', async t => 
       'CustomAuthOptions DenyByDefaultOptions Duration Guard LoginRedirectOptions ProtectedResourceOptions RouteAccess',
       'Session SessionData SessionInfo SessionOptions SessionRecord SessionStore Sessions TokenSignerOptions TokenVerifierOptions',
       'UnauthorizedReason WebToken WebTokenOptions anyOf basicAuth bearerToken cookieToken customAuth denyByDefault',
-      'dispatch expressStore guard hashPassword isWebToken loginRedirect memoryStore openapiSecurity',
+      'dispatch expressStore guard hashPassword isRefusal isWebToken loginRedirect memoryStore openapiSecurity',
       'protectedResource rawAuth requireScopes safeReturnPath session simpleStore tokenSigner tokenVerifier verifyPassword webToken',
     ].join(' '),
     './stores/sqlite': 'sqliteStore',
@@ -81,5 +81,8 @@ t.test('the exports are the promised ones, each with a doc comment', async t => 
     './stores/postgres': 'postgresSchema postgresStore',
     './stores/sealed': 'sealedStore',
     './testing': 'sessionCookie storeConformance',
+    './socket.io': 'GuardedSockets guardSockets',
+    './trpc': 'AuthContext authContext guarded',
+    './graphql': 'AuthContext authContext guarded',
   })
 })

@@ -5,7 +5,13 @@ import { compile, packageTypes } from '../support/compile.js'
 import { readPage } from '../support/markdown.js'
 
 const { checker, entries, exportsOf } = packageTypes()
-const exported = new Map(entries.flatMap(([, symbols]) => symbols.map(symbol => [symbol.name, symbol])))
+// These two export the same names, so the reference puts the subpath in front.
+const QUALIFIED = { './trpc': 'trpc', './graphql': 'graphql' }
+const exported = new Map(
+  entries.flatMap(([path, symbols]) =>
+    symbols.map(symbol => [[QUALIFIED[path] ?? [], symbol.name].flat().join('.'), symbol]),
+  ),
+)
 const sections = new Map(
   [...readPage('docs/reference.md').matchAll(/^####? (.*)\n((?:(?!#).*\n)*)/gm)].map(([, title, text]) => [
     title,
@@ -76,6 +82,7 @@ t.test("the reference's one-line examples compile", async t => {
   const lastParameter = {
     tokens: 'BearerTokenOptions',
     config: "import('fastify').FastifyContextConfig",
+    guardSockets: 'Parameters<typeof guardSockets>[3]',
     'g.watch': 'Parameters<typeof loggedIn.watch>[2]',
     'request.session.login': "Parameters<Session['login']>[1]",
     'app.sessions.revokeAll': "Parameters<Sessions['revokeAll']>[1]",
@@ -89,7 +96,8 @@ t.test("the reference's one-line examples compile", async t => {
     return [`void ({ ${example} } satisfies Partial<${type}>)`]
   })
   const imports = entries.map(
-    ([path, symbols]) => `import { ${symbols.map(({ name }) => name)} } from 'fastify-auth-suite${path.slice(1)}'`,
+    ([path, symbols]) =>
+      `import ${QUALIFIED[path] ? `* as ${QUALIFIED[path]}` : `{ ${symbols.map(({ name }) => name)} }`} from 'fastify-auth-suite${path.slice(1)}'`,
   )
   const examples = [...imports, "import bcrypt from 'bcrypt'", 'declare const record: SessionRecord', ...lines].join(
     '\n',

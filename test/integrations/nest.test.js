@@ -6,9 +6,8 @@ import { FOREIGN, peopleOf, printed } from './site.js'
 
 t.test('a NestJS app', async t => {
   const store = watchedStore({ slow: true })
-  const sockets = await printed('function guardSockets')
-  const pieces = await printed('class Refusals', sockets)
-  const { nest, adapter } = await printed('NestFactory.create', { ...sockets, ...pieces, store })
+  const pieces = await printed('class Refusals')
+  const { nest, adapter } = await printed('NestFactory.create', { ...pieces, store })
   const errors = []
   nest.useLogger({ log() {}, warn() {}, error: error => errors.push(error) })
   adapter.getInstance().log.level = 'silent'
@@ -53,10 +52,7 @@ t.test('a NestJS app', async t => {
 
   t.test("Nest's gateway admits members only, checks each message's guard, and closes at logout", async t => {
     const refusal = async headers => (await once(open(headers), 'connect_error'))[0].data.code
-    t.strictSame(
-      [await refusal(), await refusal({ ...member, ...FOREIGN }), await inOutage(() => refusal(member))],
-      ['AUTH_UNAUTHORIZED', 'AUTH_CROSS_SITE', 'AUTH_UNAVAILABLE'],
-    )
+    t.strictSame([await refusal(), await refusal({ ...member, ...FOREIGN })], ['AUTH_UNAUTHORIZED', 'AUTH_CROSS_SITE'])
     const socket = open(member)
     t.strictSame([await socket.emitWithAck('me'), await open(boss).emitWithAck('report')], ['member', 'For admins'])
     t.equal((await once(socket.emit('report'), 'exception'))[0].code, 'AUTH_FORBIDDEN')

@@ -14,10 +14,6 @@ function hurried(g) {
 export const printed = (text, given) =>
   runBlock('docs/integrations.md', text, { loggedIn: hurried(loggedIn), admin: hurried(admin), ...given })
 
-/** Runs a block that needs `overHttp` and `overSocket`. */
-export const printedWithAdmit = async (text, given) =>
-  printed(text, { ...(await printed('function overSocket', given)), ...given })
-
 /** The headers of each kind of client, and the means to log one out or to take the store down. */
 export async function peopleOf(app, store) {
   const as = async fields => ({ cookie: await sessionCookie(app, fields) })
