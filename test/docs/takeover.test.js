@@ -118,6 +118,11 @@ t.test('an old session that cannot be stored is an anonymous request', async t =
   }
 })
 
+t.test('so is one whose data makes identify throw', async t => {
+  const { status } = await site(t, { username: 7 }, { identify: data => data.username?.toLowerCase() })
+  t.strictSame([await status('/me'), await status('/login', 'POST'), await status('/me')], [401, 200, 200])
+})
+
 t.test('an outage of either store fails the request, and keeps the old cookie and record', async t => {
   for (const [failing, code] of Object.entries({ create: 503, get: 500, destroy: 500 })) {
     const { store, old, status, jar } = await site(t)
@@ -136,6 +141,11 @@ t.test('the redirect keeps the method and the body, and never leaves the site', 
   t.notMatch(foreign.headers.location, /^\/[/\\]/)
   t.hasStrict(foreign, { statusCode: 307, headers: { 'cache-control': 'no-store' } })
   t.strictSame(await visit('/echo', { method: 'POST', body: 'tea' }), [200, 'tea'])
+})
+
+t.test('the redirect names the URL that the browser asked for, and not a rewritten one', async t => {
+  const { visit } = await site(t, undefined, { fastify: { rewriteUrl: ({ url }) => url.slice('/en'.length) } })
+  t.strictSame(await visit('/en/me'), [200, 'member'])
 })
 
 t.test('an upgrade is not redirected, and leaves the old session for the next request', async t => {
