@@ -1,5 +1,4 @@
 import { hash } from 'node:crypto'
-import { PLACEHOLDER } from './unprintable.js'
 
 export interface Script {
   readonly source: string
@@ -62,7 +61,7 @@ const CONFLICT = 0
 export const SAVED = 1
 /** Nothing was written, since the write changes the user or the expiry and came without its index. */
 export const NEEDS_INDEX = 2
-/** The error of a call whose records were turned into text on their way, and so arrived as placeholders. */
+/** The error of a call whose records did not arrive as they were sent, since something on the way cannot pass a Buffer. */
 export const NEEDS_TEXT = 'NEEDSTEXT'
 
 /**
@@ -79,7 +78,7 @@ export const NEEDS_TEXT = 'NEEDSTEXT'
  * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
  */
 export const SWAP = script(`${INDEX_FUNCTIONS}
-if ARGV[2] == '${PLACEHOLDER}' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
+if string.sub(ARGV[2], 1, 10) ~= '{"format":' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
 local number, answer = string.match(redis.call('MGET', KEYS[1])[1] or '', '^(%d+)(.*)')
 if number and tonumber(number) >= tonumber(ARGV[1]) then return answer end
 

@@ -1,10 +1,7 @@
 // Tracers hide the value of a SET, but record every argument of a script, by turning each into text. Clients send a
 // Buffer's bytes without doing that. So a Buffer that prints as something else reaches Redis, and no span.
 
-/** What such a Buffer prints as. */
-export const PLACEHOLDER = '?'
-
-const placeholder = (): string => PLACEHOLDER
+const placeholder = (): string => '?'
 
 /** Returns text as an argument that a tracer cannot read. */
 export function unprintable(text: string): Buffer {

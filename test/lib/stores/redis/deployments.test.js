@@ -67,7 +67,12 @@ t.test('on one server', needs({ redisServer }), async t => {
   }
 
   t.test('a wrapper that turns every argument into text still stores whole records', async t => {
-    for (const toText of [args => args.flat().map(String), args => JSON.parse(JSON.stringify(args))]) {
+    for (const toText of [
+      args => args.flat().map(String),
+      args => JSON.parse(JSON.stringify(args)),
+      args => args.flat().map(each => (typeof each === 'string' ? each : JSON.stringify(each))),
+      args => structuredClone(args),
+    ]) {
       server.cli('script', 'flush')
       const wrapper = {
         eval: (...args) => client.eval(...toText(args)),
