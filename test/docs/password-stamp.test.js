@@ -33,7 +33,7 @@ async function site(t) {
     db.beforeWrite = undefined
     return () => (gate.open(), changing)
   }
-  return { db, logIn, hold }
+  return { db, row, logIn, hold }
 }
 
 t.test('of two changes that overlap, only the one that is written last keeps its session', async t => {
@@ -61,4 +61,12 @@ t.test("a session outlives its own changes that failed, and not another session'
   db.beforeWrite = undefined
   t.strictSame([await other.change(), await other.change()], [200, 200])
   t.strictSame([await one.status(), await other.status()], [401, 200])
+})
+
+t.test('a stamp that is no number matches no other stamp', async t => {
+  const { row, logIn } = await site(t)
+  row.stamp = 'one text'
+  const { status } = await logIn()
+  row.stamp = 'another text'
+  t.equal(await status(), 401)
 })
