@@ -18,5 +18,8 @@ writeFileSync('dist/package.json', '{ "type": "commonjs" }\n')
 // file is also emitted as ESM. It imports the same CommonJS build as everything else.
 const { transpile } = require('typescript')
 const adapter = 'lib/adapters/trpc'
-writeFileSync(`dist/${adapter}.mjs`, transpile(readFileSync(`${adapter}.ts`, 'utf8'), { module: 'ESNext', target: 'ES2023' }))
+writeFileSync(
+  `dist/${adapter}.mjs`,
+  transpile(readFileSync(`${adapter}.ts`, 'utf8'), { module: 'ESNext', target: 'ES2023' }),
+)
 copyFileSync(`dist/${adapter}.d.ts`, `dist/${adapter}.d.mts`)

@@ -113,7 +113,7 @@ export function guarded(
     // A subscription's `subscribe` and `resolve` get the same `info`, and other code may have wrapped either.
     const field =
       info.parentType === info.schema.getSubscriptionType() ? info.parentType.getFields()[info.fieldName] : undefined
-    const staysOpen = field !== undefined && field.resolve !== resolver
+    const staysOpen: boolean = field !== undefined && field.resolve !== resolver
     try {
       const admission = await caller.admit(guard, staysOpen)
       const result: unknown = await resolve.call(this, admission.auth, parent, args, context, info)

@@ -91,7 +91,7 @@ export function interceptNextSend(
   reply.send = (payload?: unknown) => {
     if (!isFirst) return send(payload)
     isFirst = false
-    intercept(payload, send)
+    intercept(payload, answer => void send(answer))
     return reply
   }
 }

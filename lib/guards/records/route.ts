@@ -54,7 +54,7 @@ export class RouteRecord {
   readonly #standIns: Map<unknown, Rule>
   #displaced: RouteGuards | undefined
   readonly #guardsByMethod = new Map<string, RouteGuards>()
-  readonly #mark = (): RouteRecord => this
+  readonly #mark = (): this => this
 
   /** An `onRoute` hook may declare a copy of a route under another URL, wrappers and all. That route is the `source`. */
   private constructor(scope: FastifyInstance, options: RouteOptions, source: RouteRecord | undefined) {
