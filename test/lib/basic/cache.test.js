@@ -80,3 +80,14 @@ t.test("one user's cached password admits no other name", async t => {
   const status = await basicStatus(t, (name, password) => name === 'ad' && password === 'min123')
   t.strictSame([await status('ad', 'min123'), await status('admin', '123')], [200, 401])
 })
+
+t.test("a cached password's time runs from when it was asked, however long the check took", async t => {
+  const now = fakeClock()
+  let password = 'old'
+  const authenticate = async (_username, given) => (now.advance(20_000), given === password)
+  const { ask } = await basicApp(t, { cache: '30s', now, authenticate })
+  t.equal((await ask(basic('a', 'old'))).statusCode, 200)
+  password = 'new'
+  now.advance(10_000)
+  t.equal((await ask(basic('a', 'old'))).statusCode, 401)
+})

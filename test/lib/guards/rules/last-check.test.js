@@ -1,6 +1,6 @@
 import { customAuth, denyByDefault, guard } from 'fastify-auth-suite'
 import t from 'tap'
-import { createApp, loggedIn, sessionApp } from '../../../support/app.js'
+import { byHeader, createApp, loggedIn, sessionApp, statusesOf } from '../../../support/app.js'
 
 const handler = () => 'in'
 
@@ -76,4 +76,42 @@ t.test("an app's hook is never taken for a guard by its name, and a logout durin
   })
   for (const url of ['/named', '/during'])
     t.equal((await app.inject({ url, headers: { cookie: await start({ username: 'member' }) } })).statusCode, 401, url)
+})
+
+/** An app in which an `onRoute` hook wraps each handler, and the wrapper first calls `before`. */
+async function wrappingApp(t, before) {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  app.addHook('onRoute', route => {
+    const inner = route.handler
+    route.handler = (request, reply) => (before(request), inner(request, reply))
+  })
+  return app
+}
+
+const slowAdmin = loggedIn.permit(async auth => auth.admin === true)
+
+t.test("handle() refuses a user whose right the handler's wrapper has taken away", async t => {
+  const app = await wrappingApp(t, ({ auth }) => (auth.admin = false))
+  app.get('/', slowAdmin.handle(handler))
+  t.strictSame(await statusesOf(app, '/'), [401, 403, 403])
+})
+
+t.test('the wrapper of a handler from handle() does not run for a stranger', async t => {
+  const seen = []
+  const app = await wrappingApp(t, ({ auth }) => seen.push(auth?.username))
+  app.get('/', slowAdmin.handle(handler))
+  t.strictSame(
+    [await statusesOf(app, '/'), seen],
+    [
+      [401, 403, 200],
+      ['member', 'admin'],
+    ],
+  )
+})
+
+t.test("a hook's guard is still checked last on a route whose handle() is behind a wrapper", async t => {
+  const app = await wrappingApp(t, () => {})
+  app.get('/', { preHandler: [slowAdmin, async ({ auth }) => void (auth.admin = false)] }, loggedIn.handle(handler))
+  t.strictSame(await statusesOf(app, '/'), [401, 403, 403])
 })

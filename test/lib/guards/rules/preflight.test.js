@@ -100,3 +100,20 @@ t.test('a preflight that CORS has approved still gets no content from another ho
   const headers = { origin: 'https://app.example', 'access-control-request-method': 'PUT' }
   t.equal((await app.inject({ method: 'OPTIONS', url: '/x', headers })).statusCode, 401)
 })
+
+t.test('only an OPTIONS request with both of the headers of a preflight gets past a guard to CORS', async t => {
+  const app = createApp(t)
+  let runs = 0
+  await app.register(session, { identify: false, csrf: false })
+  app.addHook('onRequest', loggedIn).addHook('onRequest', async () => void ++runs)
+  await app.register(cors, { origin, strictPreflight: false })
+  app.all('/notes', () => ++runs)
+  const asked = { 'access-control-request-method': 'PUT' }
+  for (const [method, headers] of [
+    ['PUT', { origin, ...asked }],
+    ['OPTIONS', { origin }],
+    ['OPTIONS', asked],
+  ])
+    t.strictSame([(await app.inject({ method, url: '/notes', headers })).statusCode, runs], [401, 0])
+  t.strictSame([(await preflight(app, '/notes')).statusCode, runs], [204, 1])
+})

@@ -1,6 +1,16 @@
 import { anyOf, basicAuth, bearerToken, customAuth, guard, isWebToken, loginRedirect } from 'fastify-auth-suite'
 import t from 'tap'
-import { basic, challenges, cookieOf, DAY, loggedIn, MINUTE, sessionApp, setCookies } from '../../../support/app.js'
+import {
+  basic,
+  challenges,
+  cookieOf,
+  createApp,
+  DAY,
+  loggedIn,
+  MINUTE,
+  sessionApp,
+  setCookies,
+} from '../../../support/app.js'
 import { onEveryStore } from '../../../support/stores.js'
 import { secret, sign } from '../../../support/tokens.js'
 
@@ -138,4 +148,20 @@ t.test('of the refusals of anyOf, a login that is too old ranks first, then a 40
     [[unknown, forbidden, unknown], 'AUTH_FORBIDDEN'],
   ])
     t.equal((await run(cookie, request => anyOf(...guards).require(request))).json().code, code)
+})
+
+t.test('a wrong Basic password is no recent login, even for a guard that takes anonymous sessions', async t => {
+  const { run } = await site(t)
+  const anyone = guard(() => true).recent('10m')
+  const status = async password =>
+    (await run('', anyone.require, { headers: { authorization: basic('member', password) } })).statusCode
+  t.strictSame([await status('right'), await status('wrong')], [200, 401])
+})
+
+t.test('an auth object that no mechanism has vouched for is no recent login', async t => {
+  const app = createApp(t)
+  await app.register(customAuth, { authenticate: () => null })
+  app.addHook('onRequest', async request => void (request.auth = { username: 'member' }))
+  app.get('/', { preHandler: recent }, () => 'in')
+  t.equal((await app.inject('/')).json().code, 'AUTH_LOGIN_TOO_OLD')
 })
