@@ -98,3 +98,16 @@ t.test('a token that one registration has revoked is accepted by no other, even 
     )
   }
 })
+
+t.test('a request with a great many token cookies has only the first few checked', async t => {
+  let checks = 0
+  const { ask } = await cookieApp(t, { isRevoked: () => ++checks > 0 })
+  const { statusCode } = await ask(
+    '/me',
+    Array(50)
+      .fill(`__Host-t=${await sign({})}`)
+      .join('; '),
+  )
+  t.equal(statusCode, 401)
+  t.ok(checks > 1 && checks <= 10, `${checks} checks`)
+})

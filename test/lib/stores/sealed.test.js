@@ -189,3 +189,44 @@ t.test('a sealed record that was copied whole under another key is no session', 
   rows.set(other, rows.get(idOf(cookie)))
   t.strictSame(await read(cookie.replace(idOf(cookie), other)), {})
 })
+
+t.test('a sealed text that is too short to hold its tag is no session, and no outage', async t => {
+  let stored
+  const inner = { ...memoryStore(), create: record => void (stored = record), load: () => stored }
+  const store = sealedStore(inner, { keys: [key] })
+  await store.prepare(() => {})
+  store.create(JSON.parse(fixture('simple.json')))
+  stored.data = stored.data.replace(/[^.]*$/, 'AAAA"')
+  t.equal(store.load(stored.id), undefined)
+})
+
+t.test('a sealing key needs all of 32 bytes', async t => {
+  t.throws(() => sealedStore(memoryStore(), { keys: [randomBytes(31)] }), /is not 32 bytes or more/)
+  t.doesNotThrow(() => sealedStore(memoryStore(), { keys: [randomBytes(32)] }))
+})
+
+t.test('acceptPlain: false accepts no record that is not sealed', async t => {
+  const [inner, record] = [memoryStore(), JSON.parse(fixture('simple.json'))]
+  inner.create(record)
+  const store = sealedStore(inner, { keys: [key], acceptPlain: false })
+  await store.prepare(() => {})
+  t.equal(store.load(record.id), undefined)
+})
+
+t.test('what was added to a record in the database reaches neither the app nor the log', async t => {
+  const record = JSON.parse(fixture('simple.json'))
+  let stored
+  const inner = {
+    ...memoryStore(),
+    create: sealed => void (stored = sealed),
+    listByUser: () => [
+      { ...stored, admin: true },
+      { ...stored, id: 'forged\nline' },
+    ],
+  }
+  const [store, warnings] = [sealedStore(inner, { keys: [key] }), []]
+  await store.prepare(warning => warnings.push(warning))
+  store.create(record)
+  t.strictSame(store.listByUser(record.user), [record])
+  t.match(warnings, [/the record with a damaged id as no session/])
+})

@@ -78,3 +78,24 @@ t.test('the refusal of a padded token names the padding', async t => {
   )
   t.match(challenges(await (await tokenApp(t, { secret })).ask(padded)), [/padding/])
 })
+
+t.test('a jti that is neither text nor an exact integer is invalid, so no revocation can miss it', async t => {
+  const { ask } = await tokenApp(t, { secret })
+  for (const jti of [2 ** 60, 1.5, ['used']]) t.match(challenges(await ask(looseToken({ jti }))), [/wrong type: jti"$/])
+})
+
+t.test('a token whose exp is too large to be a finite number is invalid', async t => {
+  const { ask } = await tokenApp(t, { secret })
+  const encode = part => Buffer.from(part === '{"exp":1}' ? '{"exp":1e999}' : part).toString('base64url')
+  t.match(challenges(await ask(looseToken({ exp: 1 }, encode))), [/wrong type: exp"$/])
+})
+
+t.test('a required claim is missing if it is null, or only inherited from Object', async t => {
+  for (const [name, claims] of [
+    ['tenant', { tenant: null }],
+    ['constructor', {}],
+  ]) {
+    const { status } = await tokenApp(t, { secret, requiredClaims: [name] })
+    t.strictSame([await status(looseToken(claims)), await status(looseToken({ [name]: 'a' }))], [401, 200], name)
+  }
+})

@@ -160,3 +160,21 @@ t.test('two registrations that cannot divide tokens by issuer get a warning at b
     t.equal(app.logs.filter(line => line.includes('for the same issuer')).length, count)
   }
 })
+
+t.test('an issuer function that answers with something truthy takes no share in the tokens of another', async t => {
+  const { statuses } = await site(t, [
+    { ...staff, issuer: name => name === 'staff' },
+    { ...customers, issuer: () => [] },
+  ])
+  t.strictSame(await statuses([from(staff), from({ ...customers, issuer: 'staff' })]), [200, 401])
+})
+
+t.test('an issuer function is asked nothing about a token that is too long, or that names no issuer', async t => {
+  const asked = []
+  const anyIssuer = { secret, issuer: name => asked.push(name) > 0 }
+  for (const registrations of [[anyIssuer], [anyIssuer, staff]]) {
+    const { statuses } = await site(t, registrations)
+    const tokens = [sign({ iss: 'one', padding: 'x'.repeat(16 * 1024) }), sign({})]
+    t.strictSame([await statuses(tokens), asked], [[401, 401], []])
+  }
+})

@@ -326,3 +326,37 @@ t.test('after a 404 from OpenID discovery, the metadata of RFC 8414 is read, und
   t.match((await verify(origin))[0], /openid-configuration answered 404.*oauth-authorization-server answered 404/)
   for (const status of [302, 403, 500]) t.equal((await verify(origin, {}, status))[1].length, 1, `not after ${status}`)
 })
+
+t.test(
+  'a key set is refused at boot if its URL has a password, or is plain HTTP and only looks like loopback',
+  async t => {
+    for (const options of [
+      { jwks: 'https://:password@id.example/keys' },
+      { jwks: 'http://notlocalhost/keys' },
+      { jwks: 'http://id.example/keys', allowInsecureJwks: false },
+    ])
+      await refusesToBoot(
+        t,
+        bearerToken,
+        { issuer: 'me', audience: 'api', ...options },
+        /"jwks" must be true or an HTTPS/,
+      )
+  },
+)
+
+t.test('an issuer on loopback may not point at keys on another host over HTTP', async t => {
+  const [issuer, asked] = ['http://localhost', []]
+  const fetch = async url => (asked.push(url), Response.json({ issuer, jwks_uri: 'http://id.example/keys' }))
+  const { status } = await tokenApp(t, { jwks: true, issuer, audience: false, fetch })
+  t.equal(await status(sign({ iss: issuer }, pairs.one.privateKey, { alg: 'RS256' })), 503)
+  t.strictSame(asked, [`${issuer}/.well-known/openid-configuration`])
+})
+
+t.test("one Entra ID tenant's key does not sign for another tenant's version 1 issuer", async t => {
+  const keys = [jwk('one', { issuer: 'https://login.microsoftonline.com/ours/v2.0' })]
+  const fetch = async () => Response.json({ keys })
+  const { status } = await tokenApp(t, { jwks: 'https://id.example/keys', issuer: () => true, audience: false, fetch })
+  const from = tenant =>
+    sign({ iss: `https://sts.windows.net/${tenant}/`, tid: 'ours' }, pairs.one.privateKey, { alg: 'RS256' })
+  t.strictSame([await status(from('ours')), await status(from('theirs'))], [200, 401])
+})

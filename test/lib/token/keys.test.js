@@ -120,3 +120,13 @@ t.test('what cannot be used fails at boot, naming the cause and not the key', as
     await refusesToBoot(t, bearerToken, options, message)
   }
 })
+
+t.test('a key just short of strong is refused, and allowWeakSecret: false allows nothing', async t => {
+  await refusesToBoot(t, bearerToken, { publicKey: rsaPair(2040).publicKey }, /RSA key of 2040 bits/)
+  await refusesToBoot(t, bearerToken, { secret: 'short', allowWeakSecret: false }, /has 5 bytes/)
+})
+
+t.test('the text of a public key set is never taken for an HMAC secret', async t => {
+  const keySet = JSON.stringify({ keys: [publicKey.export({ format: 'jwk' })] })
+  await refusesToBoot(t, bearerToken, { secret: keySet }, /"secret" must be random text or bytes/)
+})

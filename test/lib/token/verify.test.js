@@ -23,3 +23,13 @@ t.test('tokenVerifier gives the claims, or rejects with a reason', async t => {
   await t.rejects(verify(await sign({ aud, jti: 'down' })), { code: 'AUTH_UNAVAILABLE' })
   t.throws(() => tokenVerifier({ secret, toAuth() {} }), /"toAuth" is unknown/)
 })
+
+t.test('tokenVerifier refuses options beside the token, which it would otherwise ignore', async t => {
+  await t.rejects(tokenVerifier({ secret })(await sign({}), { allowedAud: 'reset' }), { code: 'AUTH_INVALID_USE' })
+})
+
+t.test('tokenVerifier takes anything but text for an invalid token, and never for an outage', async t => {
+  const verify = tokenVerifier({ secret })
+  for (const token of [{ token: 'a.b.c' }, 1, true, Buffer.from(await sign({}))])
+    await t.rejects(verify(token), { code: 'AUTH_UNAUTHORIZED', reason: 'invalid' })
+})
