@@ -1,4 +1,6 @@
 import { equal, ok } from 'node:assert'
+import { once } from 'node:events'
+import { createServer } from 'node:http'
 import cors from '@fastify/cors'
 import fastifyStatic from '@fastify/static'
 import websocket from '@fastify/websocket'
@@ -346,4 +348,65 @@ t.test("a method that a hook overrides gets its route's decision, unless that ro
   app.addHook('onRequest', async ({ raw }) => void (raw.method = 'DELETE'))
   for (const url of ['/even', '/mixed']) app.route({ method: ['GET', 'POST'], url, handler })
   t.strictSame([await status('/even'), await status('/even', 'member'), await status('/mixed')], [401, 200, 500])
+})
+
+/** Resolves to the routes that the boot's error lists as having no guard. */
+const unguarded = app =>
+  app.ready().then(
+    () => [],
+    ({ message }) => message.split('\n  ').slice(1),
+  )
+
+t.test("a fallback refuses a stranger before the request's body is read", async t => {
+  const { app } = await site(t, { fallback: member })
+  app.post('/', handler)
+  const status = async as =>
+    (await app.inject({ method: 'POST', url: '/', body: '{', headers: { 'content-type': 'application/json', ...as } }))
+      .statusCode
+  t.strictSame([await status(), await status({ as: 'member' })], [401, 400])
+})
+
+t.test("an entry of public covers a prefix's index, and no other route that adds a slash to it", async t => {
+  const { app } = await site(t, { public: ['/docs', '/notes'] })
+  app.register(async scope => void scope.post('/', handler), { prefix: '/docs' })
+  t.strictSame(await unguarded(app.post('/notes/', handler)), ['POST /notes/'])
+})
+
+t.test('with @fastify/cors, any route but a catch-all for OPTIONS still needs a guard', async t => {
+  const { app } = await site(t, {}, app => app.register(cors))
+  t.strictSame(await unguarded(app.post('*', handler).options('/notes', handler)), ['POST *', 'OPTIONS /notes'])
+})
+
+t.test("an outer registration's list of public routes opens nothing in a scope that has its own", async t => {
+  const { app } = await site(t, { public: ['/inner'] })
+  await app.register(async scope => {
+    await scope.register(denyByDefault)
+    scope.post('/inner', handler)
+  })
+  t.strictSame(await unguarded(app), ['POST /inner'])
+})
+
+t.test('a hook that moves up into the place of a removed guard does not count as a guard', async t => {
+  const { app } = await site(t, {}, app => app.addHook('onRoute', route => route.preHandler.shift()))
+  t.strictSame(await unguarded(app.post('/', { preHandler: [member, async () => {}] }, handler)), ['POST /'])
+})
+
+t.test("a copy of a route that has another handler does not count as having the first one's guard", async t => {
+  const { app } = await site(t, {})
+  app.addHook('onRoute', function (route) {
+    if (route.url === '/') this.route({ ...route, url: '/copy', handler })
+  })
+  t.strictSame(await unguarded(app.post('/', member.handle(handler))), ['POST /copy'])
+})
+
+t.test('after a failed boot, a method with no guard is refused though its route has a public one', async t => {
+  const { app } = await site(t, { public: ['GET /notes'] })
+  t.strictSame(await unguarded(app.route({ method: ['GET', 'PUT'], url: '/notes', handler })), ['PUT /notes'])
+  t.throws(() => app.routeAccess(), { code: 'AUTH_INVALID_USE' })
+  // A server of the app's own calls `routing`, whatever became of the boot.
+  const server = createServer(app.routing).listen(0, '127.0.0.1')
+  t.teardown(() => void server.close().closeAllConnections())
+  await once(server, 'listening')
+  const response = await fetch(`http://127.0.0.1:${server.address().port}/notes`, { method: 'PUT' })
+  t.match([response.status, await response.text()], [500, /failed to boot/])
 })

@@ -15,6 +15,7 @@ import {
   loggedIn,
   MINUTE,
   sessionApp,
+  tick,
   until,
 } from '../../support/app.js'
 import { audit } from '../../support/events.js'
@@ -276,3 +277,44 @@ t.test("a watch's checks leave nothing behind on the request that it watches", a
   await until(() => ends.length > 0)
   t.strictSame([ends, slow.allows(watched)], [['AUTH_FORBIDDEN'], true])
 })
+
+t.test('a watch ends at once if the handler has taken away the right that an async permit saw', async t => {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  const request = await rawAuth(app)({ headers: { as: 'admin' } })
+  const slow = loggedIn.permit(async auth => auth.admin)
+  await slow.run(request, auth => (auth.admin = false))
+  const ends = []
+  slow.watch(request, error => ends.push(error.code), { every: '1h' })
+  await tick()
+  t.strictSame(ends, ['AUTH_FORBIDDEN'])
+})
+
+t.test("the watch of a handshake ends once the app no longer trusts its page's origin", async t => {
+  let isTrusted = true
+  const { app, cookie, loads } = await site(t, { csrf: { trustedOrigins: () => isTrusted } })
+  const headers = { cookie, origin: 'https://partner.example', 'sec-fetch-site': 'cross-site' }
+  const ends = []
+  admin.watch(await rawAuth(app)({ method: 'GET', headers }), error => ends.push(error.statusCode), every)
+  await until(() => loads() > 2)
+  t.strictSame(ends, [])
+  isTrusted = false
+  await until(() => ends.length > 0)
+  t.strictSame(ends, [403])
+})
+
+t.test(
+  'a watch ends with the token that it was opened for, though an earlier mechanism still finds a user',
+  async t => {
+    const app = createApp(t)
+    let isRevoked = false
+    await app.register(customAuth, byHeader)
+    await app.register(cookieToken, { secret, cookieName: 'jwt', isRevoked: () => isRevoked })
+    const request = await rawAuth(app)({ method: 'GET', headers: { as: 'member', cookie: `jwt=${await sign({})}` } })
+    const ends = []
+    guard(() => true).watch(request, error => ends.push(error.reason), every)
+    isRevoked = true
+    await until(() => ends.length > 0)
+    t.strictSame(ends, ['revoked'])
+  },
+)

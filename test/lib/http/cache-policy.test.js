@@ -223,3 +223,42 @@ t.test('a hook sees that a guarded response is private, and what it would then h
     }
   }
 })
+
+t.test(
+  'a guarded response loses the directives that allow sharing, in any case, unless sharedCache is true itself',
+  async t => {
+    const { app, ask } = await appWithRoles(t)
+    const answer = (_request, reply) => reply.header('cache-control', 'Public, S-MaxAge=60, max-age=5').send()
+    app.get('/', { preHandler: loggedIn }, answer)
+    app.get('/truthy', { preHandler: loggedIn, config: { sharedCache: 'false' } }, answer)
+    for (const url of ['/', '/truthy'])
+      t.equal((await ask(url, 'member')).headers['cache-control'], 'private, max-age=5')
+  },
+)
+
+t.test('with sharedCache, a hijacked response that names no policy is still private', async t => {
+  const { app, ask } = await appWithRoles(t)
+  app.get('/', { preHandler: loggedIn, config: { sharedCache: true } }, (_request, reply) => {
+    reply.hijack().raw.writeHead(200, { 'content-type': 'text/plain' }).end()
+  })
+  t.equal((await ask('/', 'member')).headers['cache-control'], 'private')
+})
+
+t.test(
+  "a response with the session's header is no-store to hooks and to the client, even with sharedCache",
+  async t => {
+    let seen
+    const { app } = await sessionApp(t, {
+      header: 'key',
+      setUp(app) {
+        const onSend = async (_request, reply) => void (seen = reply.getHeader('cache-control'))
+        app.get('/login', { onSend, config: { sharedCache: true } }, async ({ session }, reply) => {
+          await session.login({ username: 'member' }, { via: 'header' })
+          return reply.header('cache-control', 'public, max-age=60').send()
+        })
+      },
+    })
+    const { headers } = await app.inject('/login')
+    t.strictSame([typeof headers.key, seen, headers['cache-control']], ['string', 'no-store', 'no-store'])
+  },
+)

@@ -138,3 +138,35 @@ t.test('a host that makes its own kind of response can read the cookie from it a
   await until(() => response.writableEnded)
   t.match(response.getHeaders()['set-cookie'], /^sid=./)
 })
+
+const tokenSite = t => sessionApp(t, { setUp: app => app.register(cookieToken, { cookieName: 'token', secret }) })
+
+t.test('a token cookie that is set and then cleared is never sent', async t => {
+  const { run } = await tokenSite(t)
+  const response = await run('', (_request, reply) => void reply.setTokenCookie(token).clearTokenCookie())
+  t.strictSame(
+    setCookies(response).map(line => line.split(';')[0]),
+    ['token='],
+  )
+})
+
+t.test("a logout clears both the session's cookie and the token's", async t => {
+  const { run, start } = await tokenSite(t)
+  const logOut = ({ session }, reply) => session.destroy().then(() => void reply.clearTokenCookie())
+  const response = await run(await start({ username: 'member' }), logOut)
+  t.strictSame(
+    setCookies(response)
+      .map(line => line.split(';')[0])
+      .sort(),
+    ['sid=', 'token='],
+  )
+})
+
+t.test('a cookie is not left in an object of headers that the app uses for every response', async t => {
+  const { run } = await tokenSite(t)
+  const shared = { 'cache-control': 'private' }
+  const response = await run('', (_request, reply) => {
+    reply.setTokenCookie(token).hijack().raw.writeHead(200, shared).end()
+  })
+  t.strictSame([cookieOf(response), shared], [`token=${token}`, { 'cache-control': 'private' }])
+})

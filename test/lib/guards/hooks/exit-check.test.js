@@ -1,7 +1,7 @@
 import cors from '@fastify/cors'
-import { customAuth, denyByDefault, dispatch } from 'fastify-auth-suite'
+import { basicAuth, customAuth, denyByDefault, dispatch, session } from 'fastify-auth-suite'
 import t from 'tap'
-import { admin, byHeader, createApp, loggedIn, messagesOf, sessionApp } from '../../../support/app.js'
+import { admin, basic, byHeader, cookieOf, createApp, loggedIn, messagesOf, sessionApp } from '../../../support/app.js'
 import { audit } from '../../../support/events.js'
 
 const handler = () => 'private'
@@ -144,4 +144,46 @@ t.test('the check does not say that a cross-site request was refused, when a hoo
   await app.inject({ method: 'POST', url: '/in', headers: { origin: 'https://other.example' } })
   t.match([await messagesOf(app), app.logs.length], [[/ahead of its guard/], 1])
   t.strictSame(types(), [])
+})
+
+t.test('an anonymous session is a stranger to the check, unless a Basic password has named it', async t => {
+  for (const [fields, authorization, count] of [
+    [{ cart: [] }, '', 1],
+    [{ cart: [] }, basic('member', 'wrong'), 1],
+    [{ cart: [] }, basic('member', 'right'), 0],
+    [{ username: 'member' }, '', 0],
+  ]) {
+    const app = createApp(t)
+    await app.register(denyByDefault).register(session, { identify: data => data.username })
+    await app.register(basicAuth, { authenticate: (_name, password) => password === 'right' })
+    app.setNotFoundHandler(handler)
+    app.get('/start', { config: { public: true } }, ({ auth }) => Object.assign(auth, fields))
+    await app.inject({ url: '/x', headers: { cookie: cookieOf(await app.inject('/start')), authorization } })
+    t.equal((await messagesOf(app)).length, count)
+  }
+})
+
+t.test('any success ahead of a guard is reported, for each route and method apart', async t => {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  app.addHook('onRequest', ({ query }, reply) => void reply.code(Number(query.status)).send())
+  for (const url of ['/a', '/b']) app.all(url, { preHandler: boss }, handler)
+  const asked = ['GET /a 206', 'GET /b 204', 'OPTIONS /a 200'].map(line => line.split(' '))
+  for (const [method, url, status] of asked) await app.inject({ method, url, query: { status } })
+  t.strictSame(
+    (await messagesOf(app)).map(message => message.split(' was answered')[0]),
+    ['GET /a', 'GET /b', 'OPTIONS /a'],
+  )
+})
+
+t.test("a parent's hook that answers a stranger under the prefix of a child's denyByDefault is reported", async t => {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  await app
+    .addHook('onRequest', cache('send'))
+    .register(async scope => scope.register(denyByDefault), { prefix: '/in' })
+  await app.inject('/inn')
+  t.strictSame(await messagesOf(app), [])
+  await app.inject('/in/x')
+  t.match(await messagesOf(app), [/"\/in\/x".*denyByDefault covers only routes/])
 })

@@ -3,6 +3,7 @@ import Fastify from 'fastify'
 import { customAuth, denyByDefault } from 'fastify-auth-suite'
 import t from 'tap'
 import { loggedIn, tick } from '../../../support/app.js'
+import { unannounced } from '../../../support/fastify-copies.js'
 
 const handler = () => 'private'
 const badSchema = { schema: { querystring: { type: 'no such type' } }, config: { public: true } }
@@ -73,5 +74,13 @@ t.test('an app whose boot fails ahead of every plugin of ours serves no stranger
   const app = Fastify().register(() => Promise.reject(new Error('no database')))
   app.register(denyByDefault, { fallback: loggedIn }).get('/payroll', () => 'private')
   await t.rejects(app.inject('/payroll'), /no database/)
+  await t.rejects(app.inject('/payroll'), { code: 'AUTH_INVALID_USE' })
+})
+
+t.test('an app that was made before the import serves no stranger after a failed boot', async t => {
+  const app = unannounced()()
+  await app.register(customAuth, { authenticate: () => null })
+  app.get('/bad', badSchema, handler).get('/payroll', { preHandler: loggedIn }, handler)
+  await t.rejects(app.inject('/payroll'), /schema/)
   await t.rejects(app.inject('/payroll'), { code: 'AUTH_INVALID_USE' })
 })

@@ -135,3 +135,17 @@ t.test('middleware does not run when an async predicate rejects', async t => {
   app.use('/admin', (_request, response) => response.end('private'))
   t.equal((await fetch(`${await listen(app)}/admin`)).status, 500)
 })
+
+for (const [name, second, status] of [
+  ['refuses', admin, 403],
+  ['throws', loggedIn.permit(() => JSON.parse('{')), 500],
+]) {
+  t.test(`middleware does not run when the second guard that protects its scope ${name}`, async t => {
+    const app = createApp(t)
+    await app.register(customAuth, { authenticate: () => ({ username: 'member' }) })
+    await app.register(middie)
+    second.protect(loggedIn.protect(app))
+    app.use('/admin', (_request, response) => response.end('private'))
+    t.equal((await fetch(`${await listen(app)}/admin`)).status, status)
+  })
+}

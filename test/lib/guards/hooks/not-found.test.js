@@ -201,3 +201,41 @@ t.test('on Fastify 5.11, an app that does not use this package keeps its own ans
   const app = createApp(t, {}, OlderFastify).setNotFoundHandler((_request, reply) => reply.code(404).send('gone'))
   t.equal(await (await fetch(`${await listen(app)}/50%`, { method: 'DELETE' })).text(), 'gone')
 })
+
+t.test('an error handler can hide a cross-site refusal behind callNotFound, and no mechanism then runs', async t => {
+  const app = createApp(t)
+  let asked = 0
+  await app.register(session, sessionOptions('sid')).register(customAuth, { authenticate: () => void asked++ })
+  app.post('/', handler).setErrorHandler((_error, _request, reply) => reply.callNotFound())
+  app.setNotFoundHandler((_request, reply) => reply.code(404).send('gone'))
+  const { body } = await app.inject({ method: 'POST', url: '/', headers: { 'sec-fetch-site': 'cross-site' } })
+  t.strictSame([body, asked], ['gone', 0])
+})
+
+t.test('a not-found handler does not run if a mechanism that the request missed throws as it starts', async t => {
+  const app = createApp(t).get('/files/*', missingFile)
+  await app.register(async scope => {
+    await scope.register(session, sessionOptions('sid'))
+    scope.addHook('onRequest', loggedIn).setNotFoundHandler(handler)
+  })
+  // The cross-site check reads the host, which a proxy's plugin may work out lazily.
+  app.addHook('onRequest', async request => void Object.defineProperty(request, 'host', { get: () => JSON.parse('{') }))
+  const headers = { origin: 'https://app.example', upgrade: 'h2c' }
+  t.equal((await app.inject({ url: '/files/x', headers })).statusCode, 500)
+})
+
+t.test(
+  'a guarded not-found handler from before the import stops the boot up to Fastify 5.12.2, behind a tracer too',
+  async t => {
+    async function boot(version) {
+      const app = Object.defineProperty(createApp(t, {}, unannounced('fastify511')), 'version', { value: version })
+      const { addHook } = app
+      app.addHook = function (name, hook) {
+        return addHook.call(this, name, name === 'preHandler' ? (...args) => hook(...args) : hook)
+      }
+      await loggedIn.protect(app.setNotFoundHandler(handler)).register(customAuth, byHeader).ready()
+    }
+    await t.rejects(boot('5.12.2'), { message: /Upgrade to Fastify 5\.12\.3/ })
+    await t.resolves(boot('5.12.3'))
+  },
+)
