@@ -132,8 +132,18 @@ async function reportIfOpen(
   }
 }
 
+/** The quick answer for most guarded requests, which allocates nothing. */
+function hasPassedAll(request: FastifyRequest): boolean {
+  const { passed, hasPassedInHandler } = progressOf(request)
+  const guards = RouteRecord.of(request)?.guardsOf(request.method)
+  if (guards === undefined || (guards.handler === undefined ? passed === undefined : !hasPassedInHandler)) return false
+  for (const rule of guards.hooks) if (passed?.includes(rule) !== true) return false
+  return true
+}
+
 /** The root scope's `onResponse` hook. That also runs after a hijacked reply, and after middleware has answered. */
 export function checkExit(request: FastifyRequest, { statusCode }: FastifyReply, done: () => void): void {
+  if (hasPassedAll(request)) return done()
   const isSuccess = (statusCode >= 200 && statusCode < 300) || statusCode === 304
   // @fastify/cors can also be told to answer an OPTIONS request that is no preflight.
   const isForCors = request.method === 'OPTIONS' && (isPreflight(request) || statusCode === 204)
