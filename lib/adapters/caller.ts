@@ -1,10 +1,13 @@
 import type { IncomingMessage } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Guard, WatchOptions } from '../../types/guard.js'
+import { AuthState } from '../auth/state.js'
+import { ScopeRecord } from '../guards/records/scope.js'
 import { hookRules } from '../guards/rules/known-functions.js'
 import { isObject, Options } from '../options/options.js'
 import { errors } from '../reporting/errors.js'
-import type { Transport, WebSocketLike } from './transports.js'
+import { SessionSlot } from '../session/slot.js'
+import type { CallKind, Transport, WebSocketLike } from './transports.js'
 import { WatchedIterator } from './watched-iterator.js'
 
 // The core that the adapters share. It knows no framework.
@@ -36,6 +39,15 @@ export function watchOptionsOf(owner: string, given: WatchOptions = {}): WatchOp
 export const admit = <User>(guard: Guard<User>, request: FastifyRequest): Promise<AdmittedCall<User>> =>
   guard.run(request, auth => ({ auth, request }))
 
+/** Logs once if a call has changed a session that it can only read. The client would take the change for saved. */
+export function reportLostChange({ request }: AdmittedCall<unknown>): void {
+  if (AuthState.of(request)?.readOnly === undefined || SessionSlot.of(request)?.session?.isDirty !== true) return
+  ScopeRecord.of(request.server).app.logOnce(
+    'a call on a socket has changed the session, and that change is lost, since a socket can only read its session. ' +
+      'Make the change in a call over plain HTTP',
+  )
+}
+
 export const isFastifyRequest = (value: unknown): value is FastifyRequest => isObject(value) && isObject(value.raw)
 export const isFastifyReply = (value: unknown): value is FastifyReply => isObject(value) && isObject(value.raw)
 export const isHandshake = (value: unknown): value is IncomingMessage => isObject(value) && isObject(value.headers)
@@ -50,6 +62,8 @@ interface CallerParts {
   readonly authorization?: string | undefined
   /** The reply, if its status and headers can still show a refusal. */
   readonly reply?: FastifyReply | undefined
+  /** The response goes on after its calls have returned. */
+  readonly isStreamedBatch?: boolean
 }
 
 /** The client behind one context. Its fields are private, so that a logged context shows no token. */
@@ -70,21 +84,29 @@ export class Caller {
     return this.#parts.reply
   }
 
+  get isStreamedBatch(): boolean {
+    return this.#parts.isStreamedBatch === true
+  }
+
   withAuthorization(authorization: string | undefined): Caller {
     return new Caller({ ...this.#parts, authorization })
   }
 
-  /** Judges one call afresh. `staysOpen` is true of a subscription. */
-  async admit<User>(guard: Guard<User>, staysOpen: boolean): Promise<AdmittedCall<User>> {
+  /** Judges one call afresh. */
+  async admit<User>(guard: Guard<User>, kind: CallKind): Promise<AdmittedCall<User>> {
     const { transport, authorization } = this.#parts
     try {
-      const admission = await admit(guard, await transport.authenticate(authorization))
-      transport.noteAdmitted()
-      return admission
+      return await admit(guard, await transport.authenticate(authorization))
     } catch (error) {
-      await transport.beforeFailure(error, staysOpen)
+      await transport.beforeFailure(error, kind)
       throw error
     }
+  }
+
+  /** Closes the connection if it is still open once the guard would no longer admit this client. */
+  watchConnection<User>(guard: Guard<User>, { request }: AdmittedCall<User>): void {
+    const { transport, options } = this.#parts
+    guard.watch(request, () => transport.reconnect(), options)
   }
 
   /** Returns the same events, until the guard would no longer admit this client. */

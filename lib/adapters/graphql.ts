@@ -1,4 +1,4 @@
-import { GraphQLError, type GraphQLResolveInfo, versionInfo } from 'graphql'
+import { GraphQLError, type GraphQLResolveInfo, OperationTypeNode, versionInfo } from 'graphql'
 import type { Guard, WatchOptions } from '../../types/guard.js'
 import { limitResponse } from '../http/cache-policy.js'
 import { isObject } from '../options/options.js'
@@ -12,6 +12,7 @@ import {
   isFastifyRequest,
   isHandshake,
   isWebSocket,
+  reportLostChange,
   watchOptionsOf,
 } from './caller.js'
 import { authorizationIn } from './client-token.js'
@@ -114,9 +115,11 @@ export function guarded(
     const field =
       info.parentType === info.schema.getSubscriptionType() ? info.parentType.getFields()[info.fieldName] : undefined
     const staysOpen: boolean = field !== undefined && field.resolve !== resolver
+    const isInSubscription = info.operation.operation === OperationTypeNode.SUBSCRIPTION
     try {
-      const admission = await caller.admit(guard, staysOpen)
+      const admission = await caller.admit(guard, staysOpen ? 'subscription' : isInSubscription ? 'event' : 'call')
       const result: unknown = await resolve.call(this, admission.auth, parent, args, context, info)
+      reportLostChange(admission)
       return staysOpen && isAsyncIterable(result) ? caller.watch(result, guard, admission, translate) : result
     } catch (error) {
       if (isOnMercurius && field?.subscribe === resolver && isRefusal(error))

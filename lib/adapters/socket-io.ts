@@ -6,7 +6,7 @@ import { settledView } from '../http/handshake.js'
 import { errors, isRefusal, unauthorized } from '../reporting/errors.js'
 import { logFailure } from '../reporting/warn-once.js'
 import { type AnyScope, requestReader } from '../wiring/raw-auth.js'
-import { type AdmittedCall, admit, checkGuard, watchOptionsOf } from './caller.js'
+import { type AdmittedCall, admit, checkGuard, reportLostChange, watchOptionsOf } from './caller.js'
 import { authorizationIn } from './client-token.js'
 import { hasLapsed, isOutage, TIME_TO_ANSWER } from './transports.js'
 
@@ -136,10 +136,10 @@ export function guardSockets<User>(
     return record
   }
 
-  async function admitAfresh<Narrowed>(socket: AnySocket, g: Guard<Narrowed>): Promise<Narrowed> {
+  async function admitAfresh<Narrowed>(socket: AnySocket, g: Guard<Narrowed>): Promise<AdmittedCall<Narrowed>> {
     try {
       checkGuard('admit', g)
-      return (await judge(socket, recordOf(socket).authorization, g)).auth
+      return await judge(socket, recordOf(socket).authorization, g)
     } catch (error) {
       // A socket's credentials never change. This close first sends what is waiting, such as the refusal.
       if (hasLapsed(error)) setTimeout(() => socket.conn.close(), TIME_TO_ANSWER).unref()
@@ -147,8 +147,8 @@ export function guardSockets<User>(
     }
   }
 
-  /** Resolves to the narrowed object, once the socket's earlier events have been judged too. */
-  function admitInTurn<Narrowed>(socket: AnySocket, g: Guard<Narrowed>): Promise<Narrowed> {
+  /** Judges an event once the socket's earlier events have been judged. */
+  function admitInTurn<Narrowed>(socket: AnySocket, g: Guard<Narrowed>): Promise<AdmittedCall<Narrowed>> {
     const record = open.get(socket)
     if (record === undefined) return admitAfresh(socket, g)
     if (++record.waitingEvents === MOST_WAITING_EVENTS) reconnect(socket)
@@ -161,14 +161,21 @@ export function guardSockets<User>(
 
   return {
     authOf: socket => recordOf(socket).auth,
-    admit: (socket, g) => WatchedPromise.of(admitAfresh(socket, g), error => logFailure(log, error, UNAWAITED)),
+    admit: (socket, g) =>
+      WatchedPromise.of(
+        admitAfresh(socket, g).then(({ auth }) => auth),
+        error => logFailure(log, error, UNAWAITED),
+      ),
     on(socket, event, g, handler) {
       ;(socket as Socket).on(event, (...args: unknown[]) => {
         // The client decides whether there is a callback.
         const answer = typeof args.at(-1) === 'function' ? (args.pop() as (result: unknown) => void) : () => undefined
         admitInTurn(socket, g)
-          .then(auth => handler(auth, ...args))
-          .then(answer)
+          .then(async call => {
+            const result = await handler(call.auth, ...args)
+            reportLostChange(call)
+            answer(result)
+          })
           .catch((error: unknown) => answer({ code: shown(error).code }))
       })
     },

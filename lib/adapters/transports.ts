@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { AuthState } from '../auth/state.js'
 import { settledView } from '../http/handshake.js'
 import { errors } from '../reporting/errors.js'
 import { type ReadRequest, routedUpgrades } from '../wiring/raw-auth.js'
@@ -22,13 +23,14 @@ export const isOutage = (error: unknown): boolean => error instanceof errors.Una
 export const hasLapsed = (error: unknown): boolean =>
   error instanceof errors.Unauthorized && Reflect.get(error, 'reason') !== 'missing'
 
+/** An `event` is a field in an event of a GraphQL subscription, which the client has not asked for anew. */
+export type CallKind = 'call' | 'subscription' | 'event'
+
 export interface Transport {
   /** Resolves to a request for the guards, by today's session and rights. */
   authenticate(authorization: string | undefined): Promise<FastifyRequest>
-  /** A guard has let a call in. */
-  noteAdmitted(): void
-  /** A call has failed its guard, and will fail once this resolves. `staysOpen` is true of a subscription. */
-  beforeFailure(error: unknown, staysOpen: boolean): Promise<void>
+  /** A call has failed its guard, and will fail once this resolves. */
+  beforeFailure(error: unknown, kind: CallKind): Promise<void>
   /** Closes the connection, in the way that makes the framework's own client come back. */
   reconnect(): void
 }
@@ -37,7 +39,6 @@ export function httpTransport(read: ReadRequest, request: FastifyRequest, reply:
   return {
     authenticate: async authorization =>
       authorization === undefined ? request : read(settledView(request.raw, authorization), reply),
-    noteAdmitted() {},
     beforeFailure: () => Promise.resolve(),
     // `end()` would wait for a client that has stopped reading.
     reconnect: () => void reply.raw.destroy(),
@@ -54,7 +55,8 @@ export class SocketTransport implements Transport {
   readonly #read: ReadRequest
   readonly #handshake: IncomingMessage
   readonly #socket: WebSocketLike
-  #wasAdmitted = false
+  /** Its credentials have named a user, and none of them had lapsed. */
+  #wasValid = false
   #isClosing = false
 
   constructor(read: ReadRequest, handshake: IncomingMessage, socket: WebSocketLike) {
@@ -63,25 +65,26 @@ export class SocketTransport implements Transport {
     this.#socket = socket
   }
 
-  authenticate(authorization: string | undefined): Promise<FastifyRequest> {
-    return this.#read(settledView(this.#handshake, authorization), routedUpgrades.get(this.#handshake))
-  }
-
-  noteAdmitted(): void {
-    this.#wasAdmitted = true
+  async authenticate(authorization: string | undefined): Promise<FastifyRequest> {
+    const request = await this.#read(settledView(this.#handshake, authorization), routedUpgrades.get(this.#handshake))
+    const state = AuthState.of(request)
+    this.#wasValid ||= state?.isStranger === false && state.reason === 'missing'
+    return request
   }
 
   // Both clients take an error on a subscription as final, but subscribe again after a close.
-  async beforeFailure(error: unknown, staysOpen: boolean): Promise<void> {
-    if (staysOpen && isOutage(error)) await sleep(PAUSE_IN_OUTAGE, undefined, { ref: false }).then(this.reconnect)
+  async beforeFailure(error: unknown, kind: CallKind): Promise<void> {
+    if (kind === 'subscription' && isOutage(error))
+      await sleep(PAUSE_IN_OUTAGE, undefined, { ref: false }).then(this.reconnect)
     if (!hasLapsed(error)) return
-    // On its next socket the client has not been admitted yet, so if it brings the same credentials, it is told.
-    if (staysOpen && this.#wasAdmitted) this.reconnect()
-    else this.#reconnectOnceTold()
+    // If the client comes back with the same credentials, they were never valid on that socket. It is then told, and no
+    // event closes the socket again, so there is no loop.
+    if (kind === 'subscription' && this.#wasValid) this.reconnect()
+    else if (kind !== 'event' || this.#wasValid) this.#reconnectOnceTold()
   }
 
   /**
-   * A socket's credentials never change, so the client must bring its present ones on a new socket. But graphql-ws sends
+   * A client sends its credentials as it connects, so it needs a new socket to bring its present ones. But graphql-ws sends
    * an unanswered call again, so a close that came ahead of the refusal would repeat for ever.
    */
   #reconnectOnceTold(): void {
@@ -92,7 +95,7 @@ export class SocketTransport implements Transport {
       if (String(data).includes('AUTH_UNAUTHORIZED')) setTimeout(this.reconnect, TIME_TO_ANSWER).unref()
       return send(data, ...rest)
     }
-    if (this.#wasAdmitted) setTimeout(this.reconnect, LONGEST_ANSWER).unref()
+    if (this.#wasValid) setTimeout(this.reconnect, LONGEST_ANSWER).unref()
   }
 
   readonly reconnect = (): void => this.#socket.close(TRY_AGAIN_LATER)

@@ -1,8 +1,10 @@
 import * as trpc from '@trpc/server'
 import * as observables from '@trpc/server/observable'
 import type { Guard, WatchOptions } from '../../types/guard.js'
+import { isPromise } from '../async/awaitable.js'
 import { answerThrownRefusal } from '../guards/rules/refusal.js'
 import { limitResponse } from '../http/cache-policy.js'
+import { isObject } from '../options/options.js'
 import { errors, isRefusal } from '../reporting/errors.js'
 import { type AnyScope, requestReader } from '../wiring/raw-auth.js'
 import {
@@ -13,6 +15,7 @@ import {
   isFastifyRequest,
   isHandshake,
   isWebSocket,
+  reportLostChange,
   watchOptionsOf,
 } from './caller.js'
 import { authorizationIn } from './client-token.js'
@@ -45,6 +48,10 @@ function translate(error: unknown): Error {
   return new trpc.TRPCError({ code, message: `${error.code}: ${error.message}`, cause: error })
 }
 
+/** In a streamed batch, tRPC goes on sending the promises and generators that are fields of a result. */
+const hasLaterParts = (data: unknown): boolean =>
+  isObject(data) && Object.values(data).some(field => isPromise(field) || isAsyncIterable(field))
+
 function checkRelease(): void {
   if (!('tracked' in trpc)) throw new errors.InvalidUse('fastify-auth-suite/trpc needs @trpc/server 11 or later')
 }
@@ -66,11 +73,12 @@ export function authContext(app: AnyScope, options?: WatchOptions): (source: Con
     if (!isFastifyRequest(req) || !isFastifyReply(res)) return undefined
     const parts = { transport: httpTransport(read, req, res), options: watchOptions }
     const isSubscription = info?.type === 'subscription'
-    if (!isSubscription && info?.accept !== 'application/jsonl') return new Caller({ ...parts, reply: res })
+    // With no `info`, the app has made this context for a `createCaller` in a route, whose response is its own.
+    if (!isSubscription && info?.accept !== 'application/jsonl') return new Caller({ ...parts, reply: info && res })
     // A stream's status and headers leave before any guard has run.
     limitResponse(res, 'isGuarded')
     // Over HTTP the token comes from the URL, where only an EventSource has a reason to put one.
-    return new Caller({ ...parts, authorization: isSubscription ? authorization : undefined })
+    return new Caller(isSubscription ? { ...parts, authorization } : { ...parts, isStreamedBatch: true })
   }
   return source => ({ authCaller: callerFor(source) })
 }
@@ -96,8 +104,9 @@ export function guarded<User>(
       throw translate(error)
     }
 
-    const admission = await caller.admit(guard, type === 'subscription').catch(fail)
+    const admission = await caller.admit(guard, type === 'subscription' ? type : 'call').catch(fail)
     const result = await next({ ctx: { auth: admission.auth } })
+    reportLostChange(admission)
     // tRPC has made a 500 of whatever the procedure threw, which may be a refusal of ours.
     if (!result.ok)
       return result.error.code === 'INTERNAL_SERVER_ERROR' && isRefusal(result.error.cause)
@@ -107,6 +116,7 @@ export function guarded<User>(
       type === 'subscription' && observables.isObservable(result.data)
         ? observables.observableToAsyncIterable(result.data, signal ?? new AbortController().signal)
         : result.data
+    if (caller.isStreamedBatch && hasLaterParts(data)) caller.watchConnection(guard, admission)
     // A query that is a generator stays open too.
     return isAsyncIterable(data) ? { ...result, data: caller.watch(data, guard, admission, translate) } : result
   }

@@ -81,6 +81,7 @@ export class AuthState {
   readonly readOnly: ReadOnlyRun | undefined
   readonly #request: Writable
   #isCrossSite = false
+  #isSparedByBearer = false
   #session: SessionView | undefined
   #running!: Placement
   #credential = ''
@@ -187,6 +188,15 @@ export class AuthState {
   challengeOf(placement: Placement): string | undefined {
     const verdict = this.#standing.find(each => each.placement === placement)?.verdict
     return verdict?.is === 'invalid' ? verdict.challenge : undefined
+  }
+
+  /** The request is cross-site, and goes on only because it has a Bearer header. */
+  get isSparedByBearer(): boolean {
+    return this.#isSparedByBearer
+  }
+
+  spareForBearer(): void {
+    this.#isSparedByBearer = true
   }
 
   /** The cross-site check has refused the request, so no further mechanism will run. */

@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import { configOf } from './fastify-internals.js'
-import { filterHeaderReads, type HeaderValue, showThatCookieIsSet } from './header-reads.js'
+import { filterHeaderReads, type HeaderValue, filterHasCookie } from './header-reads.js'
 import { headerLines, rawHeaderLines } from './headers.js'
 import { PendingCredentials } from './pending-credentials.js'
 import { beforeHeaders, hasBegunSending } from './reply-patches.js'
@@ -59,6 +59,8 @@ class ResponseLimits implements Record<Limit, boolean> {
 
   /** Returns what a hook that reads a header sees. */
   shown(name: string, value: HeaderValue): HeaderValue {
+    // Some caches leave a response alone only if it sets a cookie, so ours shows as an empty list.
+    if (name === 'set-cookie' && this.credentials?.hasCookie) return this.credentials.shown(name, value) ?? []
     if (name !== 'cache-control') return this.credentials ? this.credentials.shown(name, value) : value
     if (this.#mayBeShared) return value
     if (this.#isNeverStored) return 'no-store'
@@ -119,7 +121,7 @@ export const credentialsOn = (reply: Limited): PendingCredentials | undefined =>
 export function carryCredential(reply: Limited, limit: 'setsCookie' | 'carriesSecret'): PendingCredentials {
   const limits = (reply[kLimits] ??= new ResponseLimits(reply))
   limits[limit] = true
-  if (limit === 'setsCookie') showThatCookieIsSet(reply)
+  if (limit === 'setsCookie') filterHasCookie(reply)
   return (limits.credentials ??= new PendingCredentials(reply))
 }
 

@@ -7,6 +7,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 
 type Raw = FastifyRequest['raw']
 
+const kSupplied = Symbol('fastify-auth-suite.suppliedToken')
 const settledHeaders = new WeakMap<object, IncomingHttpHeaders>()
 
 export const isUpgrade = (raw: object): boolean => (raw as { upgrade?: boolean }).upgrade === true
@@ -25,9 +26,14 @@ export function noteHeadersAtHijack({ raw }: FastifyRequest, reply: FastifyReply
  * all the namespaces of one socket.io connection share the request.
  */
 export function settledView(raw: Raw, authorization?: string): Raw {
-  const headers = { ...(settledHeaders.get(raw) ?? raw.headers), ...(authorization !== undefined && { authorization }) }
-  return Object.create(raw, { headers: { value: headers } }) as Raw
+  const sent = settledHeaders.get(raw) ?? raw.headers
+  const headers = { ...sent, ...(authorization !== undefined && { authorization }) }
+  const isSupplied = headers.authorization !== sent.authorization
+  return Object.create(raw, { headers: { value: headers }, [kSupplied]: { value: isSupplied } }) as Raw
 }
+
+/** Says whether a view's `Authorization` came from the client's own message, and not with the handshake. */
+export const hasSuppliedToken = (raw: Raw): boolean => Reflect.get(raw, kSupplied) === true
 
 /**
  * Returns the request without the headers that were written after its socket opened. `Authorization` is the exception,
@@ -36,7 +42,7 @@ export function settledView(raw: Raw, authorization?: string): Raw {
 export function withoutLateHeaders(raw: Raw): Raw {
   const settled = settledHeaders.get(raw)
   if (settled === undefined) return raw
-  if (Object.keys({ ...raw.headers, ...settled }).every(name => raw.headers[name] === settled[name])) return raw
+  // It is a copy even if nothing has been written yet, since that may happen while a mechanism waits for its store.
   const authorization: unknown = raw.headers.authorization
   return settledView(raw, typeof authorization === 'string' ? authorization : undefined)
 }

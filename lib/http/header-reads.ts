@@ -19,7 +19,10 @@ interface Readable {
 const kFilter = Symbol('fastify-auth-suite.filter')
 type Filtered = Readable & { [kFilter]: ReadFilter }
 
-const unfiltered = (response: Filtered): Readable => Object.getPrototypeOf(response) as Readable
+/** Returns the prototype that has the real methods. An app may have made a view of the response, which inherits ours. */
+function unfiltered<Response extends object>(response: Response): Response {
+  return kFilter in response ? unfiltered(Object.getPrototypeOf(response) as Response) : response
+}
 
 function getHeader(this: Filtered, name: string): HeaderValue {
   return this[kFilter].shown(name.toLowerCase(), unfiltered(this).getHeader.call(this, name))
@@ -42,13 +45,22 @@ export function filterHeaderReads(response: Readable, filter: ReadFilter): void 
 
 /** Says whether the reply has this header, whatever hooks are told. */
 export const reallyHasHeader = (reply: FastifyReply, name: string): boolean =>
-  (Object.getPrototypeOf(reply) as FastifyReply).hasHeader.call(reply, name)
+  unfiltered(reply).hasHeader.call(reply, name)
 
 function hasHeader(this: FastifyReply, name: string): boolean {
-  return name.toLowerCase() === 'set-cookie' || reallyHasHeader(this, name)
+  return name.toLowerCase() === 'set-cookie' ? this.getHeader(name) !== undefined : reallyHasHeader(this, name)
 }
 
-/** Makes `hasHeader` true of `Set-Cookie`, since some caches leave a response alone only for that. */
-export function showThatCookieIsSet(reply: FastifyReply): void {
+/** Makes `hasHeader` agree with `getHeader` about `Set-Cookie`. */
+export function filterHasCookie(reply: FastifyReply): void {
   reply.hasHeader = hasHeader
+}
+
+/** Returns a function that removes the headers that are added from now on, for an answer that must be taken back. */
+export function laterHeaderRemover(reply: FastifyReply): () => void {
+  const names = () => Object.keys(unfiltered(reply).getHeaders.call(reply))
+  const earlier = names()
+  return () => {
+    for (const name of names()) if (!earlier.includes(name)) reply.removeHeader(name)
+  }
 }

@@ -7,7 +7,7 @@ export const PRINTABLE = /^[\x20-\x7e]+$/
 /** The lines of a response header, however it was set. */
 export function headerLines(reply: FastifyReply, name: string): string[] {
   const value = reply.getHeader(name)
-  return value === undefined ? [] : Array.isArray(value) ? value : [String(value)]
+  return value === undefined ? [] : Array.isArray(value) ? value.map(String) : [String(value)]
 }
 
 /** Returns the lines of a header that is set on Node's response. Those that only Fastify's reply holds are left out. */

@@ -42,6 +42,10 @@ export class PendingCredentials {
     this.#pending = [...this.#pending, { header, name, line, follows }]
   }
 
+  get hasCookie(): boolean {
+    return this.#pending.some(({ header }) => header === COOKIES)
+  }
+
   has(header: string, name: string): boolean {
     return this.#pending.some(each => each.header === header && each.name === name)
   }

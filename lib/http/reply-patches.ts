@@ -56,11 +56,12 @@ export function deferFlush({ raw }: FastifyReply): () => boolean {
 }
 
 const kHasBegun = Symbol('fastify-auth-suite.hasBegun')
-type Noticed = FastifyReply & { [kHasBegun]?: boolean }
+const kSend = Symbol('fastify-auth-suite.send')
+type Noticed = FastifyReply & { [kHasBegun]?: boolean; [kSend]?: FastifyReply['send'] }
 
-function noticedSend(this: Noticed, payload?: unknown): FastifyReply {
+function noticedSend(this: Required<Noticed>, payload?: unknown): FastifyReply {
   this[kHasBegun] = true
-  return inherited(this).send.call(this, payload)
+  return this[kSend](payload)
 }
 
 /**
@@ -70,9 +71,8 @@ function noticedSend(this: Noticed, payload?: unknown): FastifyReply {
 export function noticeSend(reply: Noticed): void {
   if (reply[kHasBegun] !== undefined) return
   reply[kHasBegun] = false
-  // Most replies can share one function. A tracer may have given this one a `send` of its own.
-  if (!Object.hasOwn(reply, 'send')) reply.send = noticedSend
-  else interceptNextSend(reply, (payload, send) => ((reply[kHasBegun] = true), send(payload)))
+  reply[kSend] = Reflect.get(reply, 'send')
+  reply.send = noticedSend
 }
 
 export const hasBegunSending = (reply: Noticed): boolean => reply[kHasBegun] === true

@@ -60,6 +60,7 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
       if (state.readOnly?.isAfterResponse !== true) explainRefusal(request)
       return stopAsCrossSite(state, crossSiteError(request), 403, done)
     }
+    if (crossSite) state.spareForBearer()
     let pending: Awaitable<unknown> = undefined
     try {
       state.begin(placement)

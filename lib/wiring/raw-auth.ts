@@ -3,9 +3,11 @@ import { parse } from 'node:querystring'
 import type { FastifyBaseLogger, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { placementsIn } from '../auth/placement.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
+import { announceRefusal } from '../reporting/audit.js'
 import { errors } from '../reporting/errors.js'
+import { crossSiteError } from '../http/cross-site.js'
 import { privateValue } from '../http/fastify-internals.js'
-import { settledView, withoutLateHeaders } from '../http/handshake.js'
+import { hasSuppliedToken, settledView, withoutLateHeaders } from '../http/handshake.js'
 
 /** Fastify's class of requests for one scope, which has that scope's decorators and `trustProxy`. */
 type RequestClass = new (
@@ -58,7 +60,14 @@ export function requestReader(owner: string, scope: AnyScope): ReadRequest {
   return async (raw, routed) => {
     const request = requestFor(app, raw)
     if (routed !== undefined) copyDecorations(routed.request, request)
-    await authenticateReadOnly(request, { isUnrouted: true, connection: routed })
+    const state = await authenticateReadOnly(request, { isUnrouted: true, connection: routed })
+    // Any page can supply a token, though none can set the header. So a supplied one excuses only the user that it proves,
+    // and not one whom the browser's own credentials name, as through a proxy's single sign-on.
+    if (state.isSparedByBearer && hasSuppliedToken(raw) && !state.isStranger && state.proof?.isToken !== true) {
+      const error = crossSiteError(request)
+      announceRefusal(error, state)
+      throw error
+    }
     return request
   }
 }

@@ -3,6 +3,7 @@ import type { Awaitable } from '../../../types/time.js'
 import { placementsIn } from '../../auth/placement.js'
 import { AuthState } from '../../auth/state.js'
 import { configOf, requireRouteContext } from '../../http/fastify-internals.js'
+import { laterHeaderRemover } from '../../http/header-reads.js'
 import { discard } from '../../http/held-response.js'
 import { holdReply, interceptNextSend, releaseReply } from '../../http/reply-patches.js'
 import { isUnroutable, refuseUnroutable } from '../../http/unroutable.js'
@@ -75,9 +76,11 @@ function missedMechanisms(request: FastifyRequest, reply: FastifyReply): Step[] 
 
 /** An error handler may answer a guard's refusal with `callNotFound`, to hide that a route exists. That may only be a 404. */
 function allowOnlyNotFound(reply: FastifyReply, refusal: Error, done: HookDone): void {
+  const removeHeaders = laterHeaderRemover(reply)
   interceptNextSend(reply, (payload, send) => {
     if (reply.statusCode === 404) return send(payload)
     discard(reply, payload)
+    removeHeaders()
     send(refusal)
   })
   done()

@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { AuthState } from '../../auth/state.js'
 import { requireRouteContext } from '../../http/fastify-internals.js'
+import { laterHeaderRemover } from '../../http/header-reads.js'
 import { discard } from '../../http/held-response.js'
 import { interceptNextSend } from '../../http/reply-patches.js'
 import { enforce, enforceAgain, enforceHolding, type HookDone } from './enforce.js'
@@ -24,11 +25,14 @@ const coveredGuards = new WeakMap<object, number>()
 function checkWrappedHandler(rule: Rule, request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
   const progress = progressOf(request)
   const { refused } = progress
+  const removeHeaders = laterHeaderRemover(reply)
   interceptNextSend(reply, (payload, send) => {
     if (progress.hasPassedInHandler || progress.refused !== refused || payload instanceof Error) return send(payload)
     enforceHolding(rule, reply, error => {
-      if (error !== undefined) discard(reply, payload)
-      send(error ?? payload)
+      if (error === undefined) return send(payload)
+      discard(reply, payload)
+      removeHeaders()
+      send(error)
     })
   })
   if (AuthState.of(request)?.isStranger === false) return done()

@@ -71,6 +71,24 @@ function testServer(name, start) {
     t.strictSame(await publish(), ['ann null', 'null null'])
   })
 
+  t.test(
+    `${name}: a guarded field in a public subscription does not close a socket whose cookie was never valid`,
+    async t => {
+      const s = await start(
+        t,
+        ({ resolvers }) => (resolvers.Subscription.open.resolve = guarded(loggedIn, () => 'private')),
+      )
+      const member = await s.logIn()
+      await s.logOut()
+      const { client, follow } = s.client(member)
+      let closes = 0
+      client.on('closed', () => closes++)
+      t.equal(await firstOf(follow('open')), 'AUTH_UNAUTHORIZED')
+      await setTimeout(300)
+      t.equal(closes, 0)
+    },
+  )
+
   t.test(`${name}: a subscribe that other code has wrapped is still watched`, async t => {
     const s = await start(t, ({ resolvers: { Subscription } }) => {
       const inner = Subscription.audit.subscribe

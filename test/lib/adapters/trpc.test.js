@@ -2,7 +2,8 @@ import { createRequire } from 'node:module'
 import { setTimeout } from 'node:timers/promises'
 import { TRPCError } from '@trpc/server'
 import { observable } from '@trpc/server/observable'
-import { guarded } from 'fastify-auth-suite/trpc'
+import { guard } from 'fastify-auth-suite'
+import { authContext, guarded } from 'fastify-auth-suite/trpc'
 import t from 'tap'
 import { loggedIn, until } from '../../support/app.js'
 import { firstOf, refusalOf, testRules } from './rules.js'
@@ -106,4 +107,50 @@ t.test('a context that is not ours is refused, whatever it claims, from ESM and 
   for (const context of [{}, { auth: { username: 'root' }, authCaller: { admit: () => ({}) } }, unknown])
     await t.rejects(router.createCaller(context).me(), /needs the context from authContext/)
   t.throws(() => fromRequire.guarded(() => true), /takes a guard/)
+})
+
+t.test('a generator inside the result of a streamed batch does not outlive a logout', async t => {
+  const s = await trpcApp(t, ({ by, s }) => ({ page: by(loggedIn).query(() => ({ feed: s.feed('hello') })) }))
+  const headers = { ...(await s.logIn()), 'trpc-accept': 'application/jsonl' }
+  const response = await fetch(`${s.url}/trpc/page?batch=1`, { headers })
+  await Promise.all([t.rejects(response.text(), /terminated/), s.logOut()])
+})
+
+t.test('a guard that admits visitors does not make a client with a dead cookie reconnect for ever', async t => {
+  const s = await overTrpcSocket(t, ({ by, s }) => ({
+    both: by(guard(() => true))
+      .use(guarded(loggedIn))
+      .subscription(() => s.feed('hello')),
+  }))
+  const feed = s.client(await s.logIn()).follow('both')
+  await firstOf(feed)
+  await s.logOut()
+  t.equal(await refusalOf(feed), 'AUTH_UNAUTHORIZED')
+})
+
+t.test("a refusal that a route catches from createCaller leaves the route's response alone", async t => {
+  const s = await trpcApp(t, ({ s }) => {
+    const createContext = authContext(s.app)
+    s.app.get('/page', (req, res) =>
+      s.router
+        .createCaller(createContext({ req, res }))
+        .me()
+        .catch(() => 'visitor'),
+    )
+  })
+  const { statusCode, body } = await s.app.inject('/page')
+  t.strictSame([statusCode, body], [200, 'visitor'])
+})
+
+t.test('a change to the session is saved over HTTP, and is reported over a socket', async t => {
+  for (const [start, errors] of [
+    [overTrpcHttp, 0],
+    [overTrpcSocket, 1],
+  ]) {
+    const s = await start(t, ({ by }) => ({
+      count: by(loggedIn).query(({ ctx }) => (ctx.auth.count = (ctx.auth.count ?? 0) + 1)),
+    }))
+    const { call } = s.client(await s.logIn())
+    t.strictSame([await call('count'), await call('count'), s.serverErrors().length], [1, 2 - errors, errors])
+  }
 })

@@ -170,3 +170,20 @@ t.test('a cookie is not left in an object of headers that the app uses for every
   })
   t.strictSame([cookieOf(response), shared], [`token=${token}`, { 'cache-control': 'private' }])
 })
+
+t.test(
+  'a hook that appends to the cookies that it reads works beside ours, and so does a view of the reply',
+  async t => {
+    const append = async (_request, reply) => {
+      const earlier = reply.hasHeader('set-cookie') ? [reply.getHeader('set-cookie')].flat() : []
+      reply.removeHeader('set-cookie').header('set-cookie', [...earlier, 'a=b'])
+    }
+    const { run } = await sessionApp(t, { setUp: app => app.addHook('onSend', append) })
+    const response = await run('', async ({ session }, reply) => {
+      await session.login({ username: 'member' })
+      const view = Object.create(reply)
+      await view.send(view.getHeader('set-cookie'))
+    })
+    t.strictSame([response.body, response.cookies.map(({ name }) => name)], ['[]', ['sid', 'a']])
+  },
+)

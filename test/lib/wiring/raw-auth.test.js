@@ -159,3 +159,28 @@ t.test("a client of mercurius cannot write a header, and the app's hooks can set
   await until(() => ends.length > 0)
   t.strictSame(ends, ['AUTH_UNAUTHORIZED'], 'a watch on the routed request')
 })
+
+t.test('a header that is written to a routed handshake while the session loads does not count either', async t => {
+  const s = await stage(t, async s => {
+    const authenticate = rawAuth(s.app)
+    await s.app.register(websocket)
+    s.app.get('/feed', { websocket: true }, async (socket, { raw }) => {
+      const pending = authenticate(raw)
+      raw.headers['x-proxy-user'] = 'root'
+      socket.send((await pending).auth.username)
+    })
+  })
+  const socket = new WebSocket(`${s.wsUrl}/feed`, { headers: await s.logIn() })
+  t.equal(String((await once(socket, 'message'))[0]), 'member')
+  socket.terminate()
+})
+
+t.test('a token that a page on another site supplies excuses only the user that it proves', async t => {
+  const authenticate = rawAuth((await stage(t)).app)
+  const [foreign, ambient] = [{ origin: 'https://evil.example' }, { 'x-proxy-user': 'victim' }]
+  for (const token of ['junk', tokenFor('ann')])
+    await t.rejects(authenticate(raw({ ...foreign, ...ambient }), { token }), { code: 'AUTH_CROSS_SITE' })
+  t.equal((await authenticate(raw(foreign), { token: tokenFor('ann') })).auth.username, 'ann')
+  t.equal((await authenticate(raw(foreign), { token: 'junk' })).auth, null)
+  t.equal((await authenticate(raw({ ...foreign, ...ambient, authorization: 'Bearer sent' }))).auth.username, 'victim')
+})

@@ -120,3 +120,14 @@ t.test("a route that borrows another's config does not get its guards", async t 
   app.post('/', { preHandler: admin }, handler).get('/other', { config }, handler)
   t.strictSame(await statusesOf(app, '/other'), [200, 200, 200])
 })
+
+t.test('a refusal carries none of the headers of the cached answer that it replaces', async t => {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  app.addHook('onRequest', async (_request, reply) => void reply.header('x-early', 'kept'))
+  app.addHook('onRoute', route => (route.handler = (_request, reply) => void reply.redirect('/signed?secret')))
+  const { statusCode, headers } = await app
+    .get('/', admin.handle(handler))
+    .inject({ url: '/', headers: { as: 'member' } })
+  t.strictSame([statusCode, headers.location, headers['x-early']], [403, undefined, 'kept'])
+})
