@@ -39,10 +39,13 @@ function applied(data, { kind, field, value, username }) {
 /** Makes the test's cookies travel in the session's header, there and back. */
 function throughHeader(app) {
   app.addHook('onRequest', async ({ headers }) => void (headers['session-token'] = headers.cookie?.slice(4) ?? 'none'))
-  app.addHook('onRoute', route => {
-    route.onSend = async (_request, reply) => {
-      equal(reply.getHeader('set-cookie')?.length ?? 0, 0)
-      if (reply.hasHeader('session-token')) reply.header('set-cookie', `sid=${reply.getHeader('session-token')}`)
+  // No hook can read the header, so it is copied just as it leaves.
+  app.addHook('onRequest', async (_request, { raw }) => {
+    const { writeHead } = raw
+    raw.writeHead = (...args) => {
+      equal(raw.getHeader('set-cookie') ?? args[1]?.['set-cookie'], undefined)
+      if (raw.hasHeader('session-token')) raw.setHeader('set-cookie', `sid=${raw.getHeader('session-token')}`)
+      return writeHead.apply(raw, args)
     }
   })
 }
