@@ -22,6 +22,9 @@ export interface AdmittedCall<User> {
   readonly request: FastifyRequest
 }
 
+/** A guard, or several that act as one. */
+export type Judge<User> = Pick<Guard<User>, 'run' | 'watch'>
+
 export function checkGuard(owner: string, guard: unknown): void {
   if (!hookRules.has(guard as object))
     throw new errors.InvalidUse(`${owner}() takes a guard. Wrap a predicate in guard() first`)
@@ -33,7 +36,7 @@ export function watchOptionsOf(owner: string, given: WatchOptions = {}): WatchOp
   return { every: given.every }
 }
 
-export const admit = <User>(guard: Guard<User>, request: FastifyRequest): Promise<AdmittedCall<User>> =>
+export const admit = <User>(guard: Judge<User>, request: FastifyRequest): Promise<AdmittedCall<User>> =>
   guard.run(request, auth => ({ auth, request }))
 
 export const isFastifyRequest = (value: unknown): value is FastifyRequest => isObject(value) && isObject(value.raw)
@@ -75,7 +78,7 @@ export class Caller {
   }
 
   /** Judges one call afresh. `staysOpen` is true of a subscription. */
-  async admit<User>(guard: Guard<User>, staysOpen: boolean): Promise<AdmittedCall<User>> {
+  async admit<User>(guard: Judge<User>, staysOpen: boolean): Promise<AdmittedCall<User>> {
     const { transport, authorization } = this.#parts
     try {
       const admission = await admit(guard, await transport.authenticate(authorization))
@@ -90,7 +93,7 @@ export class Caller {
   /** Returns the same events, until the guard would no longer admit this client. */
   watch<User>(
     events: AsyncIterable<unknown>,
-    guard: Guard<User>,
+    guard: Judge<User>,
     { request }: AdmittedCall<User>,
     translate: (error: unknown) => Error,
   ): AsyncIterable<unknown> {
