@@ -53,6 +53,8 @@ export class RouteRecord {
   /** The functions that an `onRoute` hook has put in a guard's place. */
   readonly #standIns: Map<unknown, Rule>
   #displaced: RouteGuards | undefined
+  /** The guards that a framework runs inside the handler, as Nest does. */
+  #innerRules: readonly Rule[] = []
   readonly #guardsByMethod = new Map<string, RouteGuards>()
   readonly #mark = (): this => this
 
@@ -99,7 +101,8 @@ export class RouteRecord {
     this.#lastHandler = options.handler
     // A request finds its route by the config. That is a copy, since routes may share one.
     const marked = markOn(options.config)
-    if (marked !== this && (marked || this.#handlerRule || this.hookRules.length > 0 || this.scope.decidingPolicy))
+    const isGuarded = this.#handlerRule !== undefined || this.hookRules.length + this.#innerRules.length > 0
+    if (marked !== this && (marked || isGuarded || this.scope.decidingPolicy))
       options.config = Object.assign({}, options.config, { [kRoute]: this.#mark })
 
     const inPlace = Object.values(this.#hooks).flatMap(hooks => hooks.map(hook => hookRules.get(hook as object)))
@@ -131,6 +134,12 @@ export class RouteRecord {
   /** Notes that a plugin of ours saw the route being declared. Fastify later changes the URL of a prefix's `/`. */
   noteListed(): void {
     this.#url ??= this.options.url
+  }
+
+  /** Notes guards that the route's handler enforces by itself. They are listed, and no hook runs them. */
+  noteInnerRules(rules: readonly Rule[]): void {
+    this.#innerRules = rules
+    this.#look()
   }
 
   get isListed(): boolean {
@@ -167,6 +176,7 @@ export class RouteRecord {
 
   /** Its options still hold a guard, or a function that took a guard's place. */
   get hasOwnGuard(): boolean {
+    if (this.#innerRules.length > 0) return true
     return (
       this.handlerRule !== undefined || Object.values(this.#hooks).some(hooks => hooks.some(hook => this.#ruleOf(hook)))
     )
@@ -198,7 +208,7 @@ export class RouteRecord {
       ...inScope.flatMap(({ hook, rule }) => (hook === name ? rule : [])),
       ...(this.#declared[name] ?? []),
     ])
-    const others = [this.handlerRule, ...methods.map(method => this.decisionFor(method))]
+    const others = [...this.#innerRules, this.handlerRule, ...methods.map(method => this.decisionFor(method))]
     return [...new Set([...asHooks, ...others.filter(each => typeof each === 'object')])]
   }
 }
