@@ -7,6 +7,7 @@ import typescript from 'typescript-eslint'
 // Imports point only down this list, and folders on one line never import each other.
 const LAYERS = [
   ['plugins', 'lib/testing'],
+  ['lib/nest'],
   ['lib/adapters'],
   ['lib/wiring', 'lib/migration'],
   ['lib/session', 'lib/token', 'lib/basic'],

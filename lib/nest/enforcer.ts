@@ -1,0 +1,74 @@
+import type { CallHandler, CanActivate, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
+import { UseGuards, UseInterceptors } from '@nestjs/common'
+import { catchError, type Observable, throwError } from 'rxjs'
+import { admissionOf, noteAdmission } from './admissions.js'
+import { allOf } from './all-of.js'
+import { callerOf, type ServingApp } from './callers.js'
+import { GatewayConnection } from './connection.js'
+import { forCall } from './exceptions.js'
+import { isNestedField, isSubscription } from './graphql-context.js'
+import { type AnyGuard, guardsOfHandler } from './marks.js'
+import { watchedResults } from './watched-results.js'
+
+/** What an enforcer knows of its app. */
+export interface EnforcingApp {
+  readonly fallback: AnyGuard | undefined
+  readonly serving: ServingApp | undefined
+}
+
+// A call may meet both the app's enforcer and its class's. All its guards share one context, as do all its interceptors.
+const judged = new WeakSet<ExecutionContext>()
+const intercepted = new WeakSet<ExecutionContext>()
+
+/** Enforces the decorators inside Nest's pipeline, where a controller's filters can see a refusal. */
+export class Enforcer implements CanActivate, NestInterceptor {
+  readonly #app: EnforcingApp | undefined
+
+  constructor(app?: EnforcingApp) {
+    this.#app = app
+  }
+
+  canActivate(context: ExecutionContext): boolean | Promise<boolean> {
+    if (judged.has(context)) return true
+    const connection = GatewayConnection.ofCall(context)
+    // A field is reached only through a query, which the fallback has judged.
+    const fallback = isNestedField(context) ? undefined : (this.#app ?? connection?.host)?.fallback
+    const guards = guardsOfHandler(context.getClass(), context.getHandler(), fallback)
+    const judge = () => this.#judge(context, guards)
+    if (guards.length === 0) return true
+    judged.add(context)
+    return connection ? connection.inTurn(judge) : judge()
+  }
+
+  async #judge(context: ExecutionContext, guards: AnyGuard[]): Promise<true> {
+    const [caller, judge] = [await callerOf(context, this.#app?.serving), allOf(guards)]
+    try {
+      noteAdmission(context, { ...(await caller.admit(judge, isSubscription(context))), caller, judge })
+      return true
+    } catch (error) {
+      throw forCall(context, error)
+    }
+  }
+
+  /** Watches what stays open, and translates what a handler's own call throws, such as the 503 of `login()`. */
+  intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
+    if (intercepted.has(context)) return next.handle()
+    intercepted.add(context)
+    const admission = admissionOf(context)
+    const options = (this.#app?.serving ?? GatewayConnection.ofCall(context)?.host)?.watchOptions
+    const results = admission ? watchedResults(next.handle(), context, admission, options) : next.handle()
+    return results.pipe(catchError((error: unknown) => throwError(() => forCall(context, error))))
+  }
+}
+
+/** It knows no app, since tests build many apps from the same classes. */
+const classEnforcer = new Enforcer()
+const attached = new WeakSet<Type>()
+
+/** Makes a class's guards hold where Nest runs no global guard, and refuse if the module is missing. */
+export function attachEnforcer(type: Type): void {
+  if (attached.has(type)) return
+  attached.add(type)
+  UseGuards(classEnforcer)(type)
+  UseInterceptors(classEnforcer)(type)
+}

@@ -1,0 +1,50 @@
+import type { ExecutionContext } from '@nestjs/common'
+import { map, Observable, takeUntil } from 'rxjs'
+import type { WatchOptions } from '../../types/guard.js'
+import { isAsyncIterable } from '../adapters/watched-iterator.js'
+import { isRefusal } from '../reporting/errors.js'
+import type { HandlerAdmission } from './admissions.js'
+import { GatewayConnection } from './connection.js'
+import { forResolver } from './exceptions.js'
+import { isSubscription } from './graphql-context.js'
+import { KEYS } from './private-names.js'
+
+const isLostRight = (error: unknown): error is { code: string } => isRefusal(error) && error.statusCode === 403
+
+/** Returns a handler's results. If they stay open, they end once its guards would refuse the client. */
+export function watchedResults(
+  results: Observable<unknown>,
+  context: ExecutionContext,
+  admission: HandlerAdmission,
+  options: WatchOptions | undefined,
+): Observable<unknown> {
+  const { caller, judge, request } = admission
+  if (isSubscription(context)) {
+    const translate = (error: unknown) => forResolver(error) as Error
+    return results.pipe(map(each => (isAsyncIterable(each) ? caller.watch(each, judge, admission, translate) : each)))
+  }
+
+  // Nest hides whether a gateway's handler has returned an Observable, so each is watched until it has finished.
+  const connection = GatewayConnection.ofCall(context)
+  if (connection !== undefined) {
+    const failure = new Observable(subscriber => {
+      const onEnd = (error: Error): void => {
+        subscriber.error(error)
+        if (!isLostRight(error)) connection.reconnect()
+      }
+      return judge.watch(request, onEnd, options)
+    })
+    return results.pipe(takeUntil(failure))
+  }
+
+  if (!Reflect.hasMetadata(KEYS.sse, context.getHandler())) return results
+  // An EventSource comes back after any end, and the answer to that request says why it was ended.
+  return new Observable(subscriber => {
+    const onEnd = (error: Error): void => {
+      if (isLostRight(error)) subscriber.next({ type: 'error', data: error.code })
+      subscriber.complete()
+    }
+    subscriber.add(judge.watch(request, onEnd, options))
+    return results.subscribe(subscriber)
+  })
+}
