@@ -57,13 +57,25 @@ t.test('the linter refuses an import that points sideways or up', async t => {
   }
 })
 
+t.test('the module for Nest loads no package for GraphQL or sockets, and its peers are optional', async t => {
+  const script = `require('fastify-auth-suite/nest'); console.log(Object.keys(require.cache).join())`
+  const { stdout } = await runProcess(process.execPath, ['--input-type=commonjs', '-e', script])
+  t.match(stdout, 'node_modules/rxjs/')
+  t.notMatch(stdout, /node_modules\/(@nestjs\/(graphql|websockets)|graphql|socket\.io|ws)\//)
+  const { peerDependencies, peerDependenciesMeta } = JSON.parse(readPage('package.json'))
+  for (const name of Object.keys(peerDependencies).filter(name => name !== 'fastify'))
+    t.strictSame([peerDependencies[name], peerDependenciesMeta[name]], ['*', { optional: true }], name)
+})
+
 t.test('each entry point loads no framework but its own, which is an optional peer', async t => {
   const frameworks = { '/socket.io': 'socket.io', '/trpc': '@trpc/server', '/graphql': 'graphql' }
   const { peerDependencies, peerDependenciesMeta } = JSON.parse(readPage('package.json'))
   for (const entry of ['', ...Object.keys(frameworks)]) {
     const script = `require('fastify-auth-suite${entry}'); console.log(Object.keys(require.cache).join())`
     const { stdout } = await runProcess(process.execPath, ['--input-type=commonjs', '-e', script])
-    const others = [...Object.values(frameworks), 'mercurius', 'ws'].filter(name => name !== frameworks[entry])
+    const others = [...Object.values(frameworks), 'mercurius', 'ws', '@nestjs', 'rxjs'].filter(
+      name => name !== frameworks[entry],
+    )
     t.strictSame(
       others.filter(name => stdout.includes(`node_modules/${name}/`)),
       [],

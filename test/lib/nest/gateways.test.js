@@ -1,0 +1,134 @@
+import { once } from 'node:events'
+import { setTimeout } from 'node:timers/promises'
+import { fromEvent, map } from 'rxjs'
+import { io as dial } from 'socket.io-client'
+import t from 'tap'
+import WebSocket from 'ws'
+import { loggedIn, until } from '../../support/app.js'
+import { firstOf, testRules } from '../adapters/rules.js'
+import { onEachRelease } from './releases.js'
+import { decorated, nestSite } from './site.js'
+
+await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
+  const { Allow, AuthOf, Public, SubscribeMessage, WebSocketGateway } = nest
+  const audit = s => fromEvent(s.news, 'audit').pipe(map(data => ({ event: 'news', data })))
+  const messages = s => ({
+    me: [[SubscribeMessage('me')], user => user.username, AuthOf(loggedIn)],
+    plain: [[SubscribeMessage('plain')], () => 'plain'],
+    report: [[SubscribeMessage('report'), Allow(s.admin)], () => 'for admins'],
+    audit: [[SubscribeMessage('audit'), Allow(s.admin)], () => audit(s)],
+  })
+
+  async function overSocketIo(t, more) {
+    const s = await nestSite(t, nest, s => {
+      const greet = socket =>
+        s.nest
+          .get(nest.AuthSuite)
+          .admit(socket, loggedIn)
+          .then(
+            ({ username }) => socket.emit('news', username),
+            () => {},
+          )
+      const afterInit = [[], io => void s.news.on('news', text => io.emit('news', text))]
+      const Chat = decorated([WebSocketGateway()], { ...messages(s), afterInit, handleConnection: [[], greet] })
+      return { providers: more?.(s) ?? [Chat] }
+    })
+    s.client = (extraHeaders = {}, params, path = '/') => {
+      const auth = typeof params === 'function' ? give => give(params()) : params
+      const socket = dial(s.url + path, { forceNew: true, extraHeaders, auth })
+      const feed = { got: [], stop: () => socket.close() }
+      socket.on('news', text => feed.got.push(text)).on('connect_error', error => (feed.refusal = error.data?.code))
+      t.teardown(feed.stop)
+      const call = name =>
+        new Promise(resolve => socket.once('exception', ({ code }) => resolve(code)).emit(name, resolve))
+      return { socket, follow: () => feed, call }
+    }
+    return s
+  }
+  testRules(t, 'a socket.io gateway', overSocketIo, { hasSubscriptions: false })
+
+  t.test(
+    "a class's guard stands ahead of its middleware and handleConnection, on a pattern's namespaces too",
+    async t => {
+      const seen = []
+      const hooks = () => ({
+        afterInit: [[], io => void io.use((socket, next) => (seen.push(socket.nsp.name), next()))],
+        handleConnection: [[], socket => void socket.emit('news', 'hello')],
+      })
+      const s = await overSocketIo(t, s => [
+        decorated([WebSocketGateway({ namespace: /^\/staff-\d$/ }), Allow(s.admin)], hooks()),
+        decorated([WebSocketGateway({ namespace: 'staff-1' }), Public()]),
+        decorated([WebSocketGateway({ namespace: 'lobby' }), Public()], messages(s)),
+      ])
+      const first = async (name, path) => firstOf(s.client(await s.logIn(name), {}, path).follow())
+      t.strictSame([await first('ann', '/staff-1'), await first('ann', '/staff-2')], Array(2).fill('AUTH_FORBIDDEN'))
+      t.strictSame([await first('root', '/staff-2'), seen], ['hello', ['/staff-2']])
+      const { call } = s.client({}, {}, '/lobby')
+      t.strictSame([await call('plain'), await call('me')], ['plain', 'AUTH_UNAUTHORIZED'])
+    },
+  )
+
+  t.test("a predicate's error is logged, and a connecting client never sees it", async t => {
+    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Allow(s.admin)])])
+    s.adminFault = new Error('no table payroll')
+    const [error] = await once(s.client(await s.logIn()).socket, 'connect_error')
+    t.strictSame([error.message, s.serverErrors()], ['Internal server error', ['no table payroll']])
+  })
+
+  t.test("a lost right ends a handler's Observable with its code, and the connection goes on", async t => {
+    const s = await overSocketIo(t)
+    const { call, socket } = s.client(await s.logIn('root'))
+    const ending = call('audit')
+    await until(() => s.news.listenerCount('audit') === 1)
+    const { id } = socket
+    s.admins.clear()
+    t.strictSame([await ending, s.news.listenerCount('audit')], ['AUTH_FORBIDDEN', 0])
+    t.strictSame([await call('me'), socket.id], ['root', id])
+  })
+
+  t.test('on a public gateway, a logout closes the socket of an Observable, or of a refused message', async t => {
+    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))])
+    const [watched, idle] = [s.client(await s.logIn('root')), s.client(await s.logIn('root'))]
+    watched.socket.emit('audit')
+    await idle.call('me')
+    await until(() => s.news.listenerCount('audit') === 1)
+    await Promise.all([once(watched.socket, 'disconnect'), s.logOut('root')])
+    t.equal((await Promise.all([idle.call('me'), once(idle.socket, 'disconnect')]))[0], 'AUTH_UNAUTHORIZED')
+  })
+
+  t.test("a socket's guarded messages keep their order, however slow the first one's guard is", async t => {
+    const order = []
+    const message = (name, guard) => [[SubscribeMessage(name), Allow(guard)], () => order.push(name)]
+    const slow = loggedIn.permit(() => setTimeout(50, true))
+    const methods = { first: message('first', slow), second: message('second', loggedIn) }
+    const s = await overSocketIo(t, () => [decorated([WebSocketGateway()], methods)])
+    await Promise.all(['first', 'second'].map(s.client(await s.logIn()).call))
+    t.strictSame(order, ['first', 'second'])
+    await t.rejects(s.nest.get(nest.AuthSuite).admit({ request: { headers: {} } }, loggedIn), {
+      code: 'AUTH_UNAUTHORIZED',
+    })
+  })
+
+  t.test(
+    "a ws gateway refuses a handshake with a status, keeps the app's own check, and closes at a logout",
+    async t => {
+      const verifyClient = ({ req }) => req.headers['x-banned'] === undefined
+      const s = await nestSite(t, nest, s => ({
+        providers: [decorated([WebSocketGateway({ path: '/live', verifyClient })], messages(s))],
+        main: app => void app.useWebSocketAdapter(new nest.WsAdapter(app.getHttpServer())),
+      }))
+      const [member, heard] = [await s.logIn(), []]
+      const open = headers => new WebSocket(`${s.wsUrl}/live`, { headers })
+      const status = async headers => (await once(open(headers), 'error'))[0].message.slice(-3)
+      const refused = [{}, { ...member, origin: 'https://other.example' }, { ...member, 'x-banned': '1' }]
+      t.strictSame(await Promise.all(refused.map(status)), ['401', '403', '401'])
+
+      const socket = open(member).on('message', text => heard.push(JSON.parse(text)))
+      await once(socket, 'open')
+      for (const event of ['report', 'me']) socket.send(JSON.stringify({ event }))
+      await until(() => heard.includes('member'))
+      const [[code]] = await Promise.all([once(socket, 'close'), s.logOut()])
+      t.strictSame([code, heard.includes('for admins'), s.serverErrors()], [1013, false, []])
+    },
+  )
+})
