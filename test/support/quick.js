@@ -4,7 +4,7 @@ import { execFile } from 'node:child_process'
 import { readdirSync } from 'node:fs'
 
 // These need a server throughout, or spend many seconds on scrypt, on random cases or on filling a cache.
-const LEFT_OUT = /\b(redis|postgres|model|legacy|hash|parse-cache|conformance|simple|sealed|watch|adapters)\b/
+const LEFT_OUT = /\b(redis|postgres|model|legacy|hash|parse-cache|conformance|simple|sealed|watch|adapters|nest)\b/
 const JOBS = 3
 
 const files = ['test/plugins', 'test/lib']
