@@ -8,7 +8,8 @@ import { blocksOf, PAGES, readPage } from '../support/markdown.js'
 import { ROOT } from '../support/processes.js'
 
 t.test('every TypeScript block compiles', async t => {
-  const blocks = PAGES.flatMap(page =>
+  // The blocks for Nest are the files of one app, which test/integrations/nest.test.js compiles.
+  const blocks = PAGES.filter(page => page !== 'docs/nest.md').flatMap(page =>
     blocksOf(page, 'ts').map((text, index) => [`${page.replace('/', '-')}-${index}`, text]),
   )
   // A whole program stands alone. An excerpt may use the names in context.txt.
@@ -84,5 +85,6 @@ t.test('the exports are the promised ones, each with a doc comment', async t => 
     './socket.io': 'GuardedSockets guardSockets',
     './trpc': 'AuthContext authContext guarded',
     './graphql': 'AuthContext authContext guarded',
+    './nest': 'Allow AuthOf AuthSuite AuthSuiteModule AuthSuiteModuleOptions Public',
   })
 })

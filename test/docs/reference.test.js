@@ -51,6 +51,8 @@ function expectedHeadings() {
     ...prefixed('request.session.', typeNamed('Session')),
     ...prefixed('app.sessions.', typeNamed('Sessions')),
     ...prefixed('store.', typeNamed('SessionStore')),
+    ...prefixed('AuthSuiteModule.', checker.getTypeOfSymbol(exported.get('AuthSuiteModule'))),
+    ...prefixed('suite.', typeNamed('AuthSuite')),
     ...prefixed('request.', merged('FastifyRequest')),
     ...prefixed('reply.', merged('FastifyReply')),
     ...prefixed('app.', merged('FastifyInstance')),

@@ -1,71 +1,72 @@
+// The blocks of docs/nest.md, as an app that `tsc` compiles with a Nest project's settings.
 import { once } from 'node:events'
-import { io as connect } from 'socket.io-client'
+import { cpSync, mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { dirname, join } from 'node:path'
+import { io } from 'socket.io-client'
 import t from 'tap'
-import { watchedStore } from '../support/app.js'
-import { FOREIGN, peopleOf, printed } from './site.js'
+import { PACKAGES } from '../lib/nest/releases.js'
+import { readPage } from '../support/markdown.js'
+import { followNestPage, startNestApp, writeNestApp } from '../support/nest-page.js'
+import { ROOT, scratchFolder } from '../support/processes.js'
 
-t.test('a NestJS app', async t => {
-  const store = watchedStore({ slow: true })
-  const pieces = await printed('class Refusals')
-  const { nest, adapter } = await printed('NestFactory.create', { ...pieces, store })
-  const errors = []
-  nest.useLogger({ log() {}, warn() {}, error: error => errors.push(error) })
-  adapter.getInstance().log.level = 'silent'
-  await nest.listen(0, '127.0.0.1')
-  t.teardown(() => nest.close())
-  const url = await nest.getUrl()
-  const { member, boss, logOut, demote, inOutage } = await peopleOf(adapter.getInstance(), store)
+/** Gives a folder one release of Nest, the Fastify that it depends on, and a copy of our build. */
+function install(folder, release) {
+  const modules = join(folder, 'node_modules')
+  const fastify = createRequire(join(PACKAGES[release], 'platform-fastify/')).resolve('fastify')
+  const own = { '@nestjs': PACKAGES[release], fastify: dirname(fastify) }
+  mkdirSync(modules)
+  for (const name of readdirSync(join(ROOT, 'node_modules')))
+    symlinkSync(own[name] ?? join(ROOT, 'node_modules', name), join(modules, name))
+  for (const name of ['dist', 'package.json'])
+    cpSync(join(ROOT, name), join(modules, 'fastify-auth-suite', name), { recursive: true })
+}
 
-  async function ask(path, headers, method) {
-    const response = await fetch(url + path, { method, headers })
-    return `${response.status} ${response.ok ? await response.text() : (await response.json()).code}`
-  }
-  function open(extraHeaders) {
-    const socket = connect(url, { extraHeaders, reconnection: false, forceNew: true })
-    t.teardown(() => socket.close())
-    return socket
-  }
+t.jobs = 2
+for (const [release, type] of [
+  [11, 'commonjs'],
+  [12, 'commonjs'],
+  [12, 'module'],
+]) {
+  t.test(
+    `the manual's app compiles, passes its test and guards each handler on Nest ${release}, as ${type}`,
+    async t => {
+      const folder = scratchFolder(t)
+      install(folder, release)
+      writeNestApp(folder)
+      writeFileSync(join(folder, 'package.json'), JSON.stringify({ type }))
+      writeFileSync(join(folder, 'src/whole.ts'), readPage('test/integrations/nest-app.txt'))
+      await followNestPage(t, folder)
 
-  t.test("Nest's routes are denied by default, and refusals keep their status and code", async t => {
-    t.strictSame(
-      await Promise.all([
-        ask('/me', member),
-        ask('/health'),
-        ask('/report', boss),
-        ask('/me'),
-        ask('/report'),
-        ask('/report', member),
-      ]),
-      [
-        '200 member',
-        '200 ok',
-        '200 For admins',
-        '401 AUTH_UNAUTHORIZED',
-        '401 AUTH_UNAUTHORIZED',
-        '403 AUTH_FORBIDDEN',
-      ],
-    )
-    t.equal(await ask('/me', { ...member, ...FOREIGN }, 'POST'), '403 AUTH_CROSS_SITE')
-    t.equal(await inOutage(() => ask('/me', member)), '503 AUTH_UNAVAILABLE')
-    t.equal(await ask('/no-such-route'), '404 undefined')
-  })
+      const url = `http://${await startNestApp(t, folder, 'dist/whole.js')}`
+      const post = (path, body, headers) =>
+        fetch(url + path, {
+          method: 'POST',
+          headers: { ...headers, 'content-type': 'application/json' },
+          body: JSON.stringify(body),
+        })
+      t.strictSame(
+        [(await post('/login', {})).status, (await post('/login', { username: 'member' })).status],
+        [401, 401],
+      )
+      const login = await post('/login', { username: 'member', password: 'secret' })
+      const headers = { cookie: login.headers.getSetCookie()[0].split(';')[0] }
+      const status = async path => (await fetch(url + path, { headers })).status
+      t.strictSame([await status('/notes/member'), await status('/notes/ann')], [200, 403])
 
-  t.test("Nest's gateway admits members only, checks each message's guard, and closes at logout", async t => {
-    const refusal = async headers => (await once(open(headers), 'connect_error'))[0].data.code
-    t.strictSame([await refusal(), await refusal({ ...member, ...FOREIGN })], ['AUTH_UNAUTHORIZED', 'AUTH_CROSS_SITE'])
-    const socket = open(member)
-    t.strictSame([await socket.emitWithAck('me'), await open(boss).emitWithAck('report')], ['member', 'For admins'])
-    t.equal((await once(socket.emit('report'), 'exception'))[0].code, 'AUTH_FORBIDDEN')
-    await Promise.all([once(socket, 'disconnect'), logOut()])
-    t.equal(await ask('/me', member), '401 AUTH_UNAUTHORIZED')
-  })
+      const me = async headers => (await post('/graphql', { query: '{ me }' }, headers)).json()
+      t.strictSame(
+        [(await me(headers)).data.me, (await me()).errors[0].extensions.code],
+        ['member', 'AUTH_UNAUTHORIZED'],
+      )
 
-  t.test("Nest's gateway refuses a message once its right has been taken away", async t => {
-    const socket = open(boss)
-    t.equal(await socket.emitWithAck('report'), 'For admins')
-    await demote()
-    t.equal((await once(socket.emit('report'), 'exception'))[0].code, 'AUTH_FORBIDDEN')
-  })
+      const [member, stranger] = [headers, {}].map(extraHeaders => io(`${url}/chat`, { forceNew: true, extraHeaders }))
+      t.teardown(() => [member, stranger].forEach(socket => socket.close()))
+      const [name, [refusal]] = await Promise.all([member.emitWithAck('me'), once(stranger, 'connect_error')])
+      t.strictSame([name, refusal.data.code], ['member', 'AUTH_UNAUTHORIZED'])
 
-  t.test('Nest has logged no refusal as a server error', async t => t.strictSame(errors, []))
-})
+      await post('/logout', {}, headers)
+      t.equal(await status('/me'), 401)
+    },
+  )
+}

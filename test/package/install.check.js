@@ -6,6 +6,7 @@ import { pathToFileURL } from 'node:url'
 import { buildSync } from 'esbuild'
 import t from 'tap'
 import { blocksOf, readPage } from '../support/markdown.js'
+import { followNestPage, writeNestApp } from '../support/nest-page.js'
 import { plainEnv, ROOT, scratchFolder, startProcess } from '../support/processes.js'
 
 function run(cwd, command, ...args) {
@@ -96,9 +97,18 @@ t.test('from a tarball', async t => {
 
   t.test('it brings no database driver, and no framework', async t => {
     t.strictSame(
-      ['pg', 'redis', 'ioredis', 'libsql', 'better-sqlite3', 'socket.io', '@trpc/server', 'graphql'].filter(name =>
-        existsSync(join(folder, 'node_modules', name)),
-      ),
+      [
+        'pg',
+        'redis',
+        'ioredis',
+        'libsql',
+        'better-sqlite3',
+        'socket.io',
+        '@trpc/server',
+        'graphql',
+        '@nestjs',
+        'rxjs',
+      ].filter(name => existsSync(join(folder, 'node_modules', name))),
       [],
     )
   })
@@ -119,6 +129,15 @@ t.test('from a tarball', async t => {
         run(app, process.execPath, join(folder, 'node_modules', compiler, 'bin/tsc'), ...flags, `adapters.${extension}`)
       t.equal(run(app, process.execPath, `adapters.${extension.replace('ts', 'js')}`), 'true\n401\n', extension)
     }
+  })
+
+  t.test('a new app that follows the page for NestJS works, with no package for GraphQL or sockets', async t => {
+    const app = scratchFolder(t)
+    writeFileSync(join(app, 'package.json'), '{}')
+    run(app, 'sh', '-ec', blocksOf('docs/nest.md', 'sh')[0].replace(/path\/to\/\S+/, tarball))
+    writeNestApp(app, /@nestjs\/(graphql|websockets)/)
+    await followNestPage(t, app)
+    t.notOk(['graphql', '@nestjs/websockets'].some(name => existsSync(join(app, 'node_modules', name))))
   })
 
   t.test('it compiles and runs under each way of resolving modules, as one copy', async t => {
