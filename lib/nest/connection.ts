@@ -96,8 +96,6 @@ export class GatewayConnection implements Transport {
     return this.host.read(settledView(this.#parts.handshake, authorization), undefined)
   }
 
-  noteAdmitted(): void {}
-
   /** A socket's credentials never change, so the client must bring its present ones on a new socket. */
   beforeFailure(error: unknown): Promise<void> {
     if (hasLapsed(error)) setTimeout(this.#parts.close, TIME_TO_ANSWER).unref()

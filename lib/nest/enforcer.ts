@@ -1,12 +1,13 @@
 import type { CallHandler, CanActivate, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
 import { UseGuards, UseInterceptors } from '@nestjs/common'
-import { catchError, type Observable, throwError } from 'rxjs'
+import { catchError, finalize, type Observable, throwError } from 'rxjs'
+import { reportLostChange } from '../adapters/caller.js'
 import { admissionOf, noteAdmission } from './admissions.js'
 import { allOf } from './all-of.js'
 import { callerOf, type ServingApp } from './callers.js'
 import { GatewayConnection } from './connection.js'
 import { forCall } from './exceptions.js'
-import { isNestedField, isSubscription } from './graphql-context.js'
+import { isNestedField, kindOf } from './graphql-context.js'
 import { type AnyGuard, guardsOfHandler } from './marks.js'
 import { watchedResults } from './watched-results.js'
 
@@ -43,7 +44,7 @@ export class Enforcer implements CanActivate, NestInterceptor {
   async #judge(context: ExecutionContext, guards: AnyGuard[]): Promise<true> {
     const [caller, judge] = [await callerOf(context, this.#app?.serving), allOf(guards)]
     try {
-      noteAdmission(context, { ...(await caller.admit(judge, isSubscription(context))), caller, judge })
+      noteAdmission(context, { ...(await caller.admit(judge, kindOf(context))), caller, judge })
       return true
     } catch (error) {
       throw forCall(context, error)
@@ -56,7 +57,9 @@ export class Enforcer implements CanActivate, NestInterceptor {
     intercepted.add(context)
     const admission = admissionOf(context)
     const options = (this.#app?.serving ?? GatewayConnection.ofCall(context)?.host)?.watchOptions
-    const results = admission ? watchedResults(next.handle(), context, admission, options) : next.handle()
+    const results = admission
+      ? watchedResults(next.handle(), context, admission, options).pipe(finalize(() => reportLostChange(admission)))
+      : next.handle()
     return results.pipe(catchError((error: unknown) => throwError(() => forCall(context, error))))
   }
 }

@@ -3,6 +3,7 @@ import type { GraphQLResolveInfo } from 'graphql'
 import { Caller, isFastifyReply } from '../adapters/caller.js'
 import { authorizationIn } from '../adapters/client-token.js'
 import type { authContext } from '../adapters/graphql.js'
+import type { CallKind } from '../adapters/transports.js'
 import { limitResponse } from '../http/cache-policy.js'
 import { isObject } from '../options/options.js'
 
@@ -49,9 +50,11 @@ const contextOf = (call: ArgumentsHost): unknown => call.getArgs<unknown[]>().at
 const infoOf = (call: ArgumentsHost): Partial<GraphQLResolveInfo> =>
   (call.getType<string>() === 'graphql' ? call.getArgs<object[]>().at(-1) : undefined) ?? {}
 
-export function isSubscription(call: ArgumentsHost): boolean {
-  const { parentType, schema } = infoOf(call)
-  return parentType !== undefined && parentType === schema?.getSubscriptionType()
+/** Any call outside GraphQL is a plain `call`. */
+export function kindOf(call: ArgumentsHost): CallKind {
+  const { parentType, schema, operation } = infoOf(call)
+  if (parentType !== undefined && parentType === schema?.getSubscriptionType()) return 'subscription'
+  return String(operation?.operation) === 'subscription' ? 'event' : 'call'
 }
 
 /** Says whether a call resolves a field of an object that another resolver has returned. */

@@ -13,7 +13,7 @@ import { listed } from './container.js'
 import { Enforcer, type EnforcingApp } from './enforcer.js'
 import { forCall, forGateway, forHttp } from './exceptions.js'
 import { guardGateways, prepareGateways, refuseServedGateways } from './gateways.js'
-import { isSubscription } from './graphql-context.js'
+import { kindOf } from './graphql-context.js'
 import type { AnyGuard } from './marks.js'
 import { extendFallback } from './microservices.js'
 import { checkKey, checkRelease, KEYS } from './private-names.js'
@@ -116,7 +116,7 @@ export class NestApp extends AuthSuite implements EnforcingApp {
     try {
       const caller = call ? await callerOf(call, this.serving) : GatewayConnection.of(from)?.caller
       if (caller === undefined) throw unauthorized('missing')
-      return (await caller.admit(guard, call !== undefined && isSubscription(call))).auth
+      return (await caller.admit(guard, call ? kindOf(call) : 'call')).auth
     } catch (error) {
       throw call ? forCall(call, error) : forGateway(error)
     }

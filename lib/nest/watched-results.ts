@@ -6,7 +6,7 @@ import { isRefusal } from '../reporting/errors.js'
 import type { HandlerAdmission } from './admissions.js'
 import { GatewayConnection } from './connection.js'
 import { forResolver } from './exceptions.js'
-import { isSubscription } from './graphql-context.js'
+import { kindOf } from './graphql-context.js'
 import { KEYS } from './private-names.js'
 
 const isLostRight = (error: unknown): error is { code: string } => isRefusal(error) && error.statusCode === 403
@@ -19,7 +19,7 @@ export function watchedResults(
   options: WatchOptions | undefined,
 ): Observable<unknown> {
   const { caller, judge, request } = admission
-  if (isSubscription(context)) {
+  if (kindOf(context) === 'subscription') {
     const translate = (error: unknown) => forResolver(error) as Error
     return results.pipe(map(each => (isAsyncIterable(each) ? caller.watch(each, judge, admission, translate) : each)))
   }

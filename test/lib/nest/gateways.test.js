@@ -68,6 +68,13 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     },
   )
 
+  t.test('a message that changes the session is reported, since a socket cannot save it', async t => {
+    const change = [[SubscribeMessage('change')], user => (user.visits = 1), AuthOf(loggedIn)]
+    const s = await overSocketIo(t, () => [decorated([WebSocketGateway()], { change })])
+    await s.client(await s.logIn()).call('change')
+    t.match(s.serverErrors(), [/that change is lost/])
+  })
+
   t.test("a predicate's error is logged, and a connecting client never sees it", async t => {
     const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Allow(s.admin)])])
     s.adminFault = new Error('no table payroll')
