@@ -19,7 +19,7 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     audit: [[SubscribeMessage('audit'), Allow(s.admin)], () => audit(s)],
   })
 
-  async function overSocketIo(t, more) {
+  async function overSocketIo(t, more, transports) {
     const s = await nestSite(t, nest, s => {
       const greet = socket =>
         s.nest
@@ -35,7 +35,7 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     })
     s.client = (extraHeaders = {}, params, path = '/') => {
       const auth = typeof params === 'function' ? give => give(params()) : params
-      const socket = dial(s.url + path, { forceNew: true, extraHeaders, auth })
+      const socket = dial(s.url + path, { forceNew: true, extraHeaders, auth, ...(transports && { transports }) })
       const feed = { got: [], stop: () => socket.close() }
       socket.on('news', text => feed.got.push(text)).on('connect_error', error => (feed.refusal = error.data?.code))
       t.teardown(feed.stop)
@@ -94,7 +94,8 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
   })
 
   t.test('on a public gateway, a logout closes the socket of an Observable, or of a refused message', async t => {
-    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))])
+    // engine.io may keep a timer for 30 seconds after it has closed a client that polls.
+    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))], ['websocket'])
     const [watched, idle] = [s.client(await s.logIn('root')), s.client(await s.logIn('root'))]
     watched.socket.emit('audit')
     await idle.call('me')
