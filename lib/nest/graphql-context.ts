@@ -12,7 +12,7 @@ import { isObject } from '../options/options.js'
 
 export type GraphqlContexts = ReturnType<typeof authContext>
 /** What a driver passes to the option `context`: a request and its reply, or what it knows of a socket. */
-type ContextSource = [first: object, second?: unknown]
+type DriverArguments = [first: object, second?: unknown]
 
 /** It holds a function, so that a logged context shows no token. */
 const SOURCE = Symbol('fastify-auth-suite.source')
@@ -21,7 +21,7 @@ const wrappers = new WeakSet<object>()
 
 function keepingSource(given: unknown): unknown {
   if (wrappers.has(given as object)) return given
-  async function context(...source: ContextSource): Promise<object> {
+  async function context(...source: DriverArguments): Promise<object> {
     const [, reply] = source
     // The headers of a streamed result leave before its later fields are resolved.
     if (isFastifyReply(reply) && /multipart\/mixed|text\/event-stream/i.test(reply.request?.headers.accept ?? ''))
@@ -66,7 +66,7 @@ export function isNestedField(call: ArgumentsHost): boolean {
 
 export async function graphqlCaller(call: ArgumentsHost, contexts: GraphqlContexts): Promise<Caller | undefined> {
   const context = contextOf(call)
-  const source = isObject(context) ? (Reflect.get(context, SOURCE) as (() => ContextSource) | undefined) : undefined
+  const source = isObject(context) ? (Reflect.get(context, SOURCE) as (() => DriverArguments) | undefined) : undefined
   if (!isObject(context) || source === undefined) return undefined
   const [first, second] = source()
   // mercurius passes a socket and a request, and a request has no `request`.
