@@ -19,7 +19,8 @@ export interface EnforcingApp {
 
 // A call may meet both the app's enforcer and its class's. All its guards share one context, as do all its interceptors.
 const judged = new WeakSet<ExecutionContext>()
-const intercepted = new WeakSet<ExecutionContext>()
+/** The first enforcer that a call has met. It meets that one again if an outer interceptor retries the call. */
+const interceptors = new WeakMap<ExecutionContext, Enforcer>()
 
 /** Enforces the decorators inside Nest's pipeline, where a controller's filters can see a refusal. */
 export class Enforcer implements CanActivate, NestInterceptor {
@@ -32,7 +33,7 @@ export class Enforcer implements CanActivate, NestInterceptor {
   canActivate(context: ExecutionContext): boolean | Promise<boolean> {
     if (judged.has(context)) return true
     const connection = GatewayConnection.ofCall(context)
-    // A field is reached only through a query, which the fallback has judged.
+    // The fallback judges the query that leads to a field, and not the field.
     const fallback = isNestedField(context) ? undefined : (this.#app ?? connection?.host)?.fallback
     const guards = guardsOfHandler(context.getClass(), context.getHandler(), fallback)
     const judge = () => this.#judge(context, guards)
@@ -53,8 +54,8 @@ export class Enforcer implements CanActivate, NestInterceptor {
 
   /** Watches what stays open, and translates what a handler's own call throws, such as the 503 of `login()`. */
   intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
-    if (intercepted.has(context)) return next.handle()
-    intercepted.add(context)
+    if ((interceptors.get(context) ?? this) !== this) return next.handle()
+    interceptors.set(context, this)
     const admission = admissionOf(context)
     const options = (this.#app?.serving ?? GatewayConnection.ofCall(context)?.host)?.watchOptions
     const results = admission
@@ -70,8 +71,11 @@ const attached = new WeakSet<Type>()
 
 /** Makes a class's guards hold where Nest runs no global guard, and refuse if the module is missing. */
 export function attachEnforcer(type: Type): void {
-  if (attached.has(type)) return
-  attached.add(type)
-  UseGuards(classEnforcer)(type)
-  UseInterceptors(classEnforcer)(type)
+  // If a decorator has returned a proxy, Nest 12 reads the metadata of that, and Nest 11 that of the class behind it.
+  for (const each of [type, (type.prototype as object).constructor as Type]) {
+    if (attached.has(each)) continue
+    attached.add(each)
+    UseGuards(classEnforcer)(each)
+    UseInterceptors(classEnforcer)(each)
+  }
 }

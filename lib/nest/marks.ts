@@ -3,50 +3,86 @@ import { MetadataScanner } from '@nestjs/core'
 import type { Judge } from '../adapters/caller.js'
 import { errors } from '../reporting/errors.js'
 
-// What the decorators record. A mark is kept by class and method name, and never on the method's function: a later
-// decorator may replace that by a wrapper, and subclasses share it. With no name, a mark is on the class itself.
+// What the decorators record. A mark is kept by prototype and method name, since a later decorator may replace a method
+// by a wrapper, or a class by a proxy, and since subclasses share functions. With no name, a mark is on the class itself.
 
 export type AnyGuard = Judge<unknown>
 export type MethodName = string | symbol | undefined
 
-const GUARDS = Symbol('fastify-auth-suite.guards')
-const PUBLIC = Symbol('fastify-auth-suite.public')
+interface Mark {
+  readonly guards: AnyGuard[]
+  isPublic: boolean
+}
+
+/** The method that we add to each guarded class. It is no handler. */
+export const CARRIER = 'authSuiteModuleCheck'
 
 const scanner = new MetadataScanner()
 export const methodsOf = (type: Type): string[] => scanner.getAllMethodNames(type.prototype as object)
 export const methodOf = (type: Type, name: string): object => Reflect.get(type.prototype as object, name) as object
 
-/** A class and its parents, the oldest first. */
-const ancestry = (type: Type | null): Type[] =>
-  type?.prototype ? [...ancestry(Object.getPrototypeOf(type) as Type | null), type] : []
+/** The prototypes of a class and its parents, the oldest first. */
+const ancestry = (prototype: object | null): object[] =>
+  prototype ? [...ancestry(Object.getPrototypeOf(prototype) as object | null), prototype] : []
 
-const ownMark = (key: symbol, type: Type, name: MethodName): unknown =>
-  name === undefined ? Reflect.getOwnMetadata(key, type) : Reflect.getOwnMetadata(key, type, name)
+const marks = new Map<object, Map<MethodName, Mark>>()
+const ownMark = (prototype: object, name: MethodName): Mark | undefined => marks.get(prototype)?.get(name)
 
-function setMark(key: symbol, value: unknown, type: Type, name: MethodName): void {
-  if (name === undefined) Reflect.defineMetadata(key, value, type)
-  else Reflect.defineMetadata(key, value, type, name)
+function mark(type: Type, name: MethodName): Mark {
+  const prototype = type.prototype as object
+  const own = ownMark(prototype, name) ?? { guards: [], isPublic: false }
+  marks.set(prototype, (marks.get(prototype) ?? new Map<MethodName, Mark>()).set(name, own))
+  return own
 }
-
-const ownGuards = (type: Type, name: MethodName) => (ownMark(GUARDS, type, name) ?? []) as AnyGuard[]
 
 /** Decorators are applied from the bottom up, so each goes in front, and guards run as they are read. */
 export const markGuarded = (type: Type, name: MethodName, guard: AnyGuard): void =>
-  setMark(GUARDS, [guard, ...ownGuards(type, name)], type, name)
+  void mark(type, name).guards.unshift(guard)
 
-export const markPublic = (type: Type, name: MethodName): void => setMark(PUBLIC, true, type, name)
+export const markPublic = (type: Type, name: MethodName): void => void (mark(type, name).isPublic = true)
 
 /** The guards that a class and its parents have put on one method, or on themselves. */
 export const markedGuards = (type: Type, name: MethodName): AnyGuard[] =>
-  ancestry(type).flatMap(each => ownGuards(each, name))
+  ancestry(type.prototype as object).flatMap(each => ownMark(each, name)?.guards ?? [])
 
 /** A method that overrides a public one is new code, so it needs a mark of its own. */
 export function isPublic(type: Type, name: MethodName): boolean {
-  const types = ancestry(type)
-  if (types.some(each => ownMark(PUBLIC, each, undefined))) return true
+  const prototypes = ancestry(type.prototype as object)
+  if (prototypes.some(each => ownMark(each, undefined)?.isPublic)) return true
   if (name === undefined) return false
-  const owner = types.findLast(each => ownMark(PUBLIC, each, name) ?? Object.hasOwn(each.prototype as object, name))
-  return owner !== undefined && ownMark(PUBLIC, owner, name) === true
+  const owner = prototypes.findLast(each => Object.hasOwn(each, name))
+  return owner !== undefined && ownMark(owner, name)?.isPublic === true
+}
+
+const ownFunctions = (prototype: object): [name: string, value: object][] =>
+  Object.entries(Object.getOwnPropertyDescriptors(prototype)).flatMap(([name, { value }]) =>
+    typeof value === 'function' ? [[name, value as object]] : [],
+  )
+
+/**
+ * A mixin that copies methods takes Nest's metadata along, and leaves our marks behind. If it copies `constructor` too,
+ * Nest 11 names the wrong class for every call.
+ */
+export function refuseCopiedHandlers(types: readonly Type[]): void {
+  const owners = new Map<object, object[]>()
+  for (const prototype of marks.keys())
+    for (const [, value] of ownFunctions(prototype)) owners.set(value, [...(owners.get(value) ?? []), prototype])
+  for (const type of types) {
+    const prototypes = ancestry(type.prototype as object)
+    const isCopied = ([name, value]: [string, object]): boolean => {
+      if (name === 'constructor') {
+        const named = (value as Type).prototype as object
+        return !prototypes.includes(named) && [...ancestry(named), ...prototypes].some(each => marks.has(each))
+      }
+      const isShared = owners.get(value)?.some(owner => !prototypes.includes(owner)) === true
+      return isShared && name !== CARRIER && Reflect.getMetadataKeys(value).length > 0
+    }
+    const [copied] = prototypes.flatMap(ownFunctions).find(isCopied) ?? []
+    if (copied === undefined) continue
+    throw new errors.InvalidUse(
+      `${type.name}.${copied} was copied from another class, so its guards are unknown. Share handlers through extends`,
+    )
+  }
 }
 
 /** Returns every guard that a method needs. With no name, returns those of a gateway's connection. */

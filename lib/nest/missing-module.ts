@@ -3,7 +3,7 @@ import { HttpAdapterHost, ModulesContainer } from '@nestjs/core'
 import { errors } from '../reporting/errors.js'
 import { AuthSuite } from './auth-suite.js'
 import { listed } from './container.js'
-import { guardsOf, methodOf, methodsOf } from './marks.js'
+import { CARRIER, guardsOf, methodOf, methodsOf } from './marks.js'
 import { KEYS } from './private-names.js'
 
 // With no module, a guarded handler refuses its calls. But Nest runs no guard for a gateway's connection, nor by default
@@ -43,8 +43,6 @@ class ModuleCheck implements CanActivate {
 for (const [index, token] of [ModulesContainer, HttpAdapterHost, AuthSuite].entries())
   Inject(token)(ModuleCheck, undefined, index)
 Optional()(ModuleCheck, undefined, 2)
-
-const CARRIER = 'authSuiteModuleCheck'
 
 /** The check stands on a method that is no handler, so it never judges a call. */
 export function checkForModule(type: Type): void {

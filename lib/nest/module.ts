@@ -29,7 +29,7 @@ class AuthSuiteHooks {
   }
 
   onModuleInit(): void {
-    this.#app.checkWithoutAdapter()
+    this.#app.checkClasses()
   }
 }
 Inject(NestApp)(AuthSuiteHooks, undefined, 0)

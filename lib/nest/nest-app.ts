@@ -9,12 +9,12 @@ import { requestReader } from '../wiring/raw-auth.js'
 import { AuthSuite } from './auth-suite.js'
 import { callerOf, type ServingApp } from './callers.js'
 import { GatewayConnection, logger } from './connection.js'
-import { listed } from './container.js'
+import { classesIn, listed } from './container.js'
 import { Enforcer, type EnforcingApp } from './enforcer.js'
 import { forCall, forGateway, forHttp } from './exceptions.js'
 import { guardGateways, prepareGateways, refuseServedGateways } from './gateways.js'
 import { kindOf } from './graphql-context.js'
-import type { AnyGuard } from './marks.js'
+import { type AnyGuard, refuseCopiedHandlers } from './marks.js'
 import { extendFallback } from './microservices.js'
 import { checkKey, checkRelease, KEYS } from './private-names.js'
 import { hasGraphql, prepareResolvers } from './resolvers.js'
@@ -75,8 +75,9 @@ export class NestApp extends AuthSuite implements EnforcingApp {
     this.serving = { ...serving, graphql: authContext(this.#fastify, serving.watchOptions) }
   }
 
-  /** With no HTTP adapter, Nest never calls `configure`. */
-  checkWithoutAdapter(): void {
+  /** Runs in every app. With no HTTP adapter, Nest never calls `configure`. */
+  checkClasses(): void {
+    refuseCopiedHandlers(classesIn(this.#modules, 'providers', 'controllers'))
     if (!this.#host.httpAdapter) refuseServedGateways(this.#modules, this.fallback)
   }
 

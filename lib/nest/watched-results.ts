@@ -1,5 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common'
-import { map, Observable, takeUntil } from 'rxjs'
+import type { FastifyReply } from 'fastify'
+import { map, Observable, ReplaySubject, takeUntil, throwError } from 'rxjs'
 import type { WatchOptions } from '../../types/guard.js'
 import { isAsyncIterable } from '../adapters/watched-iterator.js'
 import { isRefusal } from '../reporting/errors.js'
@@ -10,6 +11,23 @@ import { kindOf } from './graphql-context.js'
 import { KEYS } from './private-names.js'
 
 const isLostRight = (error: unknown): error is { code: string } => isRefusal(error) && error.statusCode === 403
+
+// An outer interceptor may retry a call, and Nest then runs its handler again, but not its guards.
+
+/** The error that has ended a message's watch. */
+const failures = new WeakMap<ExecutionContext, Error>()
+const streamEndings = new WeakMap<ExecutionContext, Observable<Error>>()
+
+/** All attempts at a stream share one watch, since each of them may fail before a watch of its own would check. */
+function endingOf(context: ExecutionContext, admission: HandlerAdmission, options?: WatchOptions): Observable<Error> {
+  const known = streamEndings.get(context)
+  if (known !== undefined) return known
+  const ending = new ReplaySubject<Error>(1)
+  const stop = admission.judge.watch(admission.request, error => ending.next(error), options)
+  context.getArgByIndex<FastifyReply>(1).raw.once('close', stop)
+  streamEndings.set(context, ending)
+  return ending
+}
 
 /** Returns a handler's results. If they stay open, they end once its guards would refuse the client. */
 export function watchedResults(
@@ -27,8 +45,10 @@ export function watchedResults(
   // Nest hides whether a gateway's handler has returned an Observable, so each is watched until it has finished.
   const connection = GatewayConnection.ofCall(context)
   if (connection !== undefined) {
+    if (failures.has(context)) return throwError(() => failures.get(context))
     const failure = new Observable(subscriber => {
       const onEnd = (error: Error): void => {
+        failures.set(context, error)
         subscriber.error(error)
         if (!isLostRight(error)) connection.reconnect()
       }
@@ -44,7 +64,7 @@ export function watchedResults(
       if (isLostRight(error)) subscriber.next({ type: 'error', data: error.code })
       subscriber.complete()
     }
-    subscriber.add(judge.watch(request, onEnd, options))
-    return results.subscribe(subscriber)
+    subscriber.add(endingOf(context, admission, options).subscribe(onEnd))
+    return subscriber.closed ? undefined : results.subscribe(subscriber)
   })
 }

@@ -1,6 +1,6 @@
 import { setTimeout } from 'node:timers/promises'
 import { denyByDefault, loginRedirect } from 'fastify-auth-suite'
-import { concat, fromEvent, map, of, tap } from 'rxjs'
+import { concat, fromEvent, map, mergeMap, of, retry, tap, timer } from 'rxjs'
 import t from 'tap'
 import { loggedIn, until } from '../../support/app.js'
 import { onEachRelease } from './releases.js'
@@ -61,6 +61,36 @@ await onEachRelease(t, [], (t, nest) => {
       lists.map(each => each.public || each.guards.length),
       [true, 1, 1],
     )
+  })
+
+  t.test('guards hold on both sides of a class decorator that returns a proxy', async t => {
+    const proxied = type => new Proxy(type, {})
+    const s = await site(t, s => ({
+      controllers: [
+        decorated([Controller('a'), proxied], { list: page('list', Allow(s.admin)) }),
+        decorated([Allow(s.admin), Controller('b'), proxied], { list: page('list') }),
+        decorated([Controller('c'), proxied, Allow(s.admin)], { list: page('list') }),
+      ],
+    }))
+    await admits(t, s, { '/a/list': ADMINS, '/b/list': ADMINS, '/c/list': ADMINS })
+  })
+
+  t.test('a mixin that copies a marked handler, or the constructor, stops the boot', async t => {
+    const mixed = (name, describe) =>
+      site(t, s => {
+        const [Lender, Pages] = describe(Allow(s.admin))
+        Object.defineProperty(Pages.prototype, name, Object.getOwnPropertyDescriptor(Lender.prototype, name))
+        return { controllers: [Pages] }
+      }).then(s => s.statuses('/list'))
+    const list = (...more) => ({ list: page('list', ...more) })
+    for (const [name, describe] of [
+      ['list', allow => [decorated([], list(allow)), decorated([Controller()])]],
+      ['list', allow => [decorated([allow], list()), decorated([Controller()])]],
+      ['list', allow => [decorated([], list(allow)), decorated([Controller(), Public()])]],
+      ['constructor', allow => [decorated([]), decorated([Controller()], list(allow))]],
+    ])
+      await t.rejects(mixed(name, describe), new RegExp(`${name} was copied`))
+    t.strictSame(await mixed('list', () => [decorated([], list()), decorated([Controller(), Public()])]), OPEN)
   })
 
   t.test('a request-scoped controller is guarded, and concurrent callers each get their own user', async t => {
@@ -168,6 +198,18 @@ await onEachRelease(t, [], (t, nest) => {
     await (await open('cy')).body.cancel()
     await until(s.isQuiet, 'the watch to stop')
     t.strictSame([s.news.listenerCount('news'), s.serverErrors()], [0, []])
+  })
+
+  t.test("a stream ends at a logout, however often the app's interceptor retries it", async t => {
+    const failing = () => concat(of({ data: 'hello' }), timer(5).pipe(mergeMap(down)))
+    const retrying = { intercept: (_, next) => next.handle().pipe(retry()) }
+    const s = await site(t, () => ({
+      controllers: [decorated([Controller()], { events: [[nest.Sse('events')], failing] })],
+      providers: [{ provide: nest.APP_INTERCEPTOR, useValue: retrying }],
+    }))
+    const response = await fetch(`${s.url}/events`, { headers: await s.logIn() })
+    await s.logOut()
+    t.match(await response.text(), /data: hello/)
   })
 
   t.test('a slow handler that logs its user out still answers, since a plain call is not watched', async t => {

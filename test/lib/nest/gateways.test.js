@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { setTimeout } from 'node:timers/promises'
-import { fromEvent, map } from 'rxjs'
+import { fromEvent, map, retry } from 'rxjs'
 import { io as dial } from 'socket.io-client'
 import t from 'tap'
 import WebSocket from 'ws'
@@ -19,7 +19,7 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     audit: [[SubscribeMessage('audit'), Allow(s.admin)], () => audit(s)],
   })
 
-  async function overSocketIo(t, more, transports) {
+  async function overSocketIo(t, more, transports, options) {
     const s = await nestSite(t, nest, s => {
       const greet = socket =>
         s.nest
@@ -31,7 +31,7 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
           )
       const afterInit = [[], io => void s.news.on('news', text => io.emit('news', text))]
       const Chat = decorated([WebSocketGateway()], { ...messages(s), afterInit, handleConnection: [[], greet] })
-      return { providers: more?.(s) ?? [Chat] }
+      return { providers: more?.(s) ?? [Chat], options }
     })
     s.client = (extraHeaders = {}, params, path = '/') => {
       const auth = typeof params === 'function' ? give => give(params()) : params
@@ -91,6 +91,34 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     s.admins.clear()
     t.strictSame([await ending, s.news.listenerCount('audit')], ['AUTH_FORBIDDEN', 0])
     t.strictSame([await call('me'), socket.id], ['root', id])
+  })
+
+  t.test('an interceptor that retries cannot start a handler again once its right is lost', async t => {
+    const retrying = { intercept: (_, next) => next.handle().pipe(retry(1)) }
+    // The first is outside our interceptor on Nest 12, and the second on Nest 11.
+    const s = await overSocketIo(t, s => [
+      { provide: nest.APP_INTERCEPTOR, useValue: retrying },
+      decorated([WebSocketGateway()], messages(s), decorated([nest.UseInterceptors(retrying)])),
+    ])
+    const ending = s.client(await s.logIn('root')).call('audit')
+    await until(() => s.news.listenerCount('audit') === 1)
+    s.admins.clear()
+    await until(() => s.news.listenerCount('audit') === 0, 'the events to end')
+    t.strictSame([await ending, s.news.listenerCount('audit')], ['AUTH_FORBIDDEN', 0])
+  })
+
+  t.test("a gateway's messages are judged under a class decorator that returns a proxy", async t => {
+    const s = await overSocketIo(
+      t,
+      s => {
+        const isFirst = loggedIn.permit(() => !s.isConnected)
+        const methods = { plain: messages(s).plain, handleConnection: [[], () => void (s.isConnected = true)] }
+        return [decorated([WebSocketGateway(), Allow(isFirst), type => new Proxy(type, {})], methods)]
+      },
+      ['websocket'],
+      { every: '1h' },
+    )
+    t.equal(await s.client(await s.logIn()).call('plain'), 'AUTH_FORBIDDEN')
   })
 
   t.test('on a public gateway, a logout closes the socket of an Observable, or of a refused message', async t => {
