@@ -2,10 +2,11 @@ import type { Type } from '@nestjs/common'
 import type { ModulesContainer } from '@nestjs/core'
 import { isObject } from '../options/options.js'
 import { errors } from '../reporting/errors.js'
-import { listed } from './container.js'
+import { classesIn, listed } from './container.js'
 import { keepSources } from './graphql-context.js'
 import { type AnyGuard, guardsOf, markedGuards, methodOf, methodsOf } from './marks.js'
 import { KEYS, unsupportedNest } from './private-names.js'
+import { resolveOnlyEvents } from './subscriptions.js'
 
 export const hasGraphql = (modules: ModulesContainer): boolean =>
   [...modules.values()].some(({ metatype }) => metatype.name === 'GraphQLModule') ||
@@ -28,20 +29,23 @@ function checkField(type: Type, name: string, fallback: AnyGuard | undefined, ru
 
 /** Must run before GraphQLModule starts its driver, which it does in `onModuleInit`. */
 export async function prepareResolvers(modules: ModulesContainer, fallback: AnyGuard | undefined): Promise<void> {
-  const exported = Object.values(await import('@nestjs/graphql')) as unknown[]
+  const graphql = await import('@nestjs/graphql')
+  const exported = Object.values(graphql) as unknown[]
   for (const key of [KEYS.field, KEYS.reference]) if (!exported.includes(key)) throw unsupportedNest(key)
-  const providers = listed(modules, 'providers')
-  const allOptions = providers.flatMap(({ token, instance }) =>
+  const allOptions = listed(modules, 'providers').flatMap(({ token, instance }) =>
     token === KEYS.graphqlOptions && isObject(instance) ? [instance] : [],
   )
   if (allOptions.length === 0) throw unsupportedNest(KEYS.graphqlOptions)
   allOptions.forEach(keepSources)
+  allOptions.forEach(resolveOnlyEvents)
 
   const runsGuards = allOptions.every(options => [options.fieldResolverEnhancers].flat().includes('guards'))
-  for (const { instance } of providers) {
-    // A factory may provide a resolver too, so only its instance shows the class.
-    const type: unknown = isObject(instance) ? (Object.getPrototypeOf(instance) as object | null)?.constructor : null
-    if (typeof type !== 'function' || !type.prototype) continue
-    for (const name of methodsOf(type as Type)) checkField(type as Type, name, fallback, runsGuards)
+  for (const type of classesIn(modules, 'providers'))
+    for (const name of methodsOf(type)) checkField(type, name, fallback, runsGuards)
+
+  const { TypeMetadataStorage: storage } = graphql
+  for (const { target } of [...storage.getObjectTypesMetadata(), ...storage.getInterfacesMetadata()]) {
+    if (markedGuards(target as Type, undefined).length === 0) continue
+    throw new errors.InvalidUse(`Nest runs no guard for the type ${target.name}. Guard the queries that return it`)
   }
 }

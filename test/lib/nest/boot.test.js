@@ -138,3 +138,20 @@ t.test("a key of Nest's metadata that has been renamed stops the boot", async t 
   const { SetMetadata } = await import('@nestjs/common')
   t.throws(() => checkKey('__sse__', SetMetadata('renamed', true)), /cannot find __sse__/)
 })
+
+// Both releases keep their GraphQL types in one global, so this test stays apart from the others that use GraphQL.
+t.test('a guard on an object type or an interface stops the boot, since Nest would skip it', async t => {
+  const nest = {}
+  for (const name of ['common', 'core', 'platform-fastify', 'graphql', 'apollo'])
+    Object.assign(nest, await import(`@nestjs/${name}`))
+  Object.assign(nest, await import('fastify-auth-suite/nest'))
+  const imports = [nest.GraphQLModule.forRoot({ driver: nest.ApolloDriver, typeDefs: 'type Query { me: String }' })]
+  for (const decorator of [nest.ObjectType(), nest.InterfaceType()]) {
+    decorated([decorator, nest.Allow(loggedIn)])
+    await t.rejects(
+      nestSite(t, nest, () => ({ imports })),
+      /runs no guard for the type Decorated/,
+    )
+    nest.TypeMetadataStorage.clear()
+  }
+})

@@ -91,6 +91,15 @@ export function testResolvers(t, nest, name, driverOptions) {
     t.strictSame(await person(await s.logIn('root')), { name: 'Ann', pay: '100' })
   })
 
+  t.test('a subscription that is sent as a plain request never reaches its option `resolve`', async t => {
+    const Pay = s =>
+      decorated([Resolver()], {
+        pay: [[Subscription('pay', { resolve: () => '100' }), Allow(s.admin)], () => s.feed()],
+      })
+    const s = await start(t, { typeDefs: typeDefs.replace('news:', 'pay: String, news:') }, s => [Pay(s)])
+    t.notMatch(JSON.stringify(await s.query('subscription { pay }')), '"100"')
+  })
+
   t.test("a federation's reference resolver, or a type's, stops the boot if Nest would skip its guard", async t => {
     const withMethod = methods => start(t, {}, () => [decorated([Resolver('Person')], methods)])
     await t.rejects(withMethod({ find: [[nest.ResolveReference()], () => ({})] }), /fieldResolverEnhancers/)
