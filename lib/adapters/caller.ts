@@ -25,6 +25,9 @@ export interface AdmittedCall<User> {
   readonly request: FastifyRequest
 }
 
+/** A guard, or several that act as one. */
+export type Judge<User> = Pick<Guard<User>, 'run' | 'watch'>
+
 export function checkGuard(owner: string, guard: unknown): void {
   if (!hookRules.has(guard as object))
     throw new errors.InvalidUse(`${owner}() takes a guard. Wrap a predicate in guard() first`)
@@ -36,7 +39,7 @@ export function watchOptionsOf(owner: string, given: WatchOptions = {}): WatchOp
   return { every: given.every }
 }
 
-export const admit = <User>(guard: Guard<User>, request: FastifyRequest): Promise<AdmittedCall<User>> =>
+export const admit = <User>(guard: Judge<User>, request: FastifyRequest): Promise<AdmittedCall<User>> =>
   guard.run(request, auth => ({ auth, request }))
 
 /** Logs once if a call has changed a session that it can only read. The client would take the change for saved. */
@@ -93,7 +96,7 @@ export class Caller {
   }
 
   /** Judges one call afresh. */
-  async admit<User>(guard: Guard<User>, kind: CallKind): Promise<AdmittedCall<User>> {
+  async admit<User>(guard: Judge<User>, kind: CallKind): Promise<AdmittedCall<User>> {
     const { transport, authorization } = this.#parts
     try {
       return await admit(guard, await transport.authenticate(authorization))
@@ -112,7 +115,7 @@ export class Caller {
   /** Returns the same events, until the guard would no longer admit this client. */
   watch<User>(
     events: AsyncIterable<unknown>,
-    guard: Guard<User>,
+    guard: Judge<User>,
     { request }: AdmittedCall<User>,
     translate: (error: unknown) => Error,
   ): AsyncIterable<unknown> {

@@ -1,0 +1,81 @@
+import type { CallHandler, CanActivate, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
+import { UseGuards, UseInterceptors } from '@nestjs/common'
+import { catchError, finalize, type Observable, throwError } from 'rxjs'
+import { reportLostChange } from '../adapters/caller.js'
+import { admissionOf, noteAdmission } from './admissions.js'
+import { allOf } from './all-of.js'
+import { callerOf, type ServingApp } from './callers.js'
+import { GatewayConnection } from './connection.js'
+import { forCall } from './exceptions.js'
+import { isNestedField, kindOf } from './graphql-context.js'
+import { type AnyGuard, guardsOfHandler } from './marks.js'
+import { watchedResults } from './watched-results.js'
+
+/** What an enforcer knows of its app. */
+export interface EnforcingApp {
+  readonly fallback: AnyGuard | undefined
+  readonly serving: ServingApp | undefined
+}
+
+// A call may meet both the app's enforcer and its class's. All its guards share one context, as do all its interceptors.
+const judged = new WeakSet<ExecutionContext>()
+/** The first enforcer that a call has met. It meets that one again if an outer interceptor retries the call. */
+const interceptors = new WeakMap<ExecutionContext, Enforcer>()
+
+/** Enforces the decorators inside Nest's pipeline, where a controller's filters can see a refusal. */
+export class Enforcer implements CanActivate, NestInterceptor {
+  readonly #app: EnforcingApp | undefined
+
+  constructor(app?: EnforcingApp) {
+    this.#app = app
+  }
+
+  canActivate(context: ExecutionContext): boolean | Promise<boolean> {
+    if (judged.has(context)) return true
+    const connection = GatewayConnection.ofCall(context)
+    // The fallback judges the query that leads to a field, and not the field.
+    const fallback = isNestedField(context) ? undefined : (this.#app ?? connection?.host)?.fallback
+    const guards = guardsOfHandler(context.getClass(), context.getHandler(), fallback)
+    const judge = () => this.#judge(context, guards)
+    if (guards.length === 0) return true
+    judged.add(context)
+    return connection ? connection.inTurn(judge) : judge()
+  }
+
+  async #judge(context: ExecutionContext, guards: AnyGuard[]): Promise<true> {
+    const [caller, judge] = [await callerOf(context, this.#app?.serving), allOf(guards)]
+    try {
+      noteAdmission(context, { ...(await caller.admit(judge, kindOf(context))), caller, judge })
+      return true
+    } catch (error) {
+      throw forCall(context, error)
+    }
+  }
+
+  /** Watches what stays open, and translates what a handler's own call throws, such as the 503 of `login()`. */
+  intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
+    if ((interceptors.get(context) ?? this) !== this) return next.handle()
+    interceptors.set(context, this)
+    const admission = admissionOf(context)
+    const options = (this.#app?.serving ?? GatewayConnection.ofCall(context)?.host)?.watchOptions
+    const results = admission
+      ? watchedResults(next.handle(), context, admission, options).pipe(finalize(() => reportLostChange(admission)))
+      : next.handle()
+    return results.pipe(catchError((error: unknown) => throwError(() => forCall(context, error))))
+  }
+}
+
+/** It knows no app, since tests build many apps from the same classes. */
+const classEnforcer = new Enforcer()
+const attached = new WeakSet<Type>()
+
+/** Makes a class's guards hold where Nest runs no global guard, and refuse if the module is missing. */
+export function attachEnforcer(type: Type): void {
+  // If a decorator has returned a proxy, Nest 12 reads the metadata of that, and Nest 11 that of the class behind it.
+  for (const each of [type, (type.prototype as object).constructor as Type]) {
+    if (attached.has(each)) continue
+    attached.add(each)
+    UseGuards(classEnforcer)(each)
+    UseInterceptors(classEnforcer)(each)
+  }
+}
