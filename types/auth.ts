@@ -29,6 +29,14 @@ export type DeclaredSession<Otherwise> = AuthTypes extends { session: infer Data
 /** The session's data: the `session` key of `AuthTypes`, or a loose record without one. */
 export type SessionData = DeclaredSession<Unknown_until_AuthTypes_has_a_session_key>
 
+/** The same fields, as an input: under `exactOptionalPropertyTypes`, an optional one also takes `undefined`. */
+export type OrUndefined<Fields> = {
+  [Name in keyof Fields]: Fields[Name] | (object extends Pick<Fields, Name> ? undefined : never)
+}
+
+/** Some fields of the session's data. */
+export type SessionFields = { [Name in keyof SessionData]?: OrUndefined<SessionData>[Name] }
+
 // Fastify infers a route's generic from its hooks. This phantom key shows that generic on the request, and a guard's
 // parameter type asks for `Auth` in it.
 declare const route: unique symbol

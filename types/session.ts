@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import type { AuthTypes, DeclaredSession, NewAuth, SessionData } from './auth.js'
+import type { AuthTypes, DeclaredSession, NewAuth, OrUndefined, SessionData, SessionFields } from './auth.js'
 import type { CookieAttributes, CsrfOption } from './browser.js'
 import type { SessionStore } from './store.js'
 import type { Awaitable, Clock, Duration } from './time.js'
@@ -64,10 +64,12 @@ export interface Session {
   readonly data: SessionData
   /** The public id, as `app.sessions` lists it. It is no credential. */
   readonly id: string
+  /** When the session ends if it stays idle, counting this request's extension. `undefined` if none is stored. */
+  readonly expiresAt: Date | undefined
   /** Returns a field of `data`. */
   get<Key extends keyof SessionData>(key: Key): SessionData[Key]
   /** Sets a field of `data`. */
-  set<Key extends keyof SessionData>(key: Key, value: SessionData[Key]): void
+  set<Key extends keyof SessionData>(key: Key, value: OrUndefined<SessionData>[Key]): void
   /**
    * Sets the fields and rotates the secret. An anonymous visitor's data stays; another user's does not.
    * `via: 'header'` starts a session that travels in the plugin's `header`, and leaves any cookie's session alone.
@@ -76,7 +78,7 @@ export interface Session {
    * await request.session.login({ username }, { expiration: '30d' }) // "remember me"
    */
   login(
-    fields: Partial<SessionData>,
+    fields: SessionFields,
     options?: { expiration?: Duration | undefined; via?: 'cookie' | 'header' | undefined },
   ): Promise<void>
   /** Call it after checking the password again. It rotates the secret, and `recent` counts from now. */

@@ -1,4 +1,4 @@
-import type { SessionData } from './auth.js'
+import type { SessionFields } from './auth.js'
 import type { Awaitable } from './time.js'
 
 /**
@@ -72,7 +72,7 @@ export interface SimpleBackend {
   clear(now: number): unknown
   /** Runs once before a session's first `save`. An object that it returns is the session's first data, with no user. */
   // eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- most give nothing
-  create?(id: string): Awaitable<Partial<SessionData> | void>
+  create?(id: string): Awaitable<SessionFields | void>
   /** Removes the record. Without it, logout saves an empty, expired record. */
   destroy?(id: string): unknown
 }

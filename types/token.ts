@@ -1,6 +1,6 @@
 import type { KeyObject } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
-import type { NewAuth } from './auth.js'
+import type { NewAuth, OrUndefined } from './auth.js'
 import type { CookieAttributes, CsrfOption } from './browser.js'
 import type { Awaitable, Clock, Duration } from './time.js'
 
@@ -146,11 +146,17 @@ export interface TokenSignerOptions {
 /** What may differ for one token. */
 export type SignOptions = Pick<TokenSignerOptions, 'expiresIn' | 'audience'>
 
+/** The claims that have a name in `Claims`. Without its index signature, a type that is an interface fits too. */
+type NamedClaims = { [Name in keyof Claims as string extends Name ? never : Name]: Claims[Name] }
+
+/** Claims to sign. The first form takes a literal with further claims, and the second a value whose type is an interface. */
+export type ClaimsToSign = OrUndefined<NamedClaims> & ({ [claim: string]: unknown } | object)
+
 /** What `tokenSigner` returns. It also honours an `exp`, `aud` or `iss` in the claims, unless they have an `iat`. */
 export interface SignToken {
   // eslint-disable-next-line @typescript-eslint/unified-signatures -- apart, the second one fits `list.map(sign)`
-  (claims: Claims, options: SignOptions | undefined): string
-  (claims: Claims): string
+  (claims: ClaimsToSign, options: SignOptions | undefined): string
+  (claims: ClaimsToSign): string
 }
 
 declare module 'fastify' {

@@ -67,6 +67,8 @@ export function withFormerInterface(controls: Controls, reply: FastifyReply): Co
   const onError = surviving(reply.log, (error: unknown) => reply.send(asError(error)))
   return new Proxy(controls, {
     get(target, key) {
+      // Apps may read a field of their own by this name, as they could before there was such a member.
+      if (key === 'expiresAt' && key in dataIfAny(target)) return target.get(key)
       if (key in target) {
         const member: unknown = Reflect.get(target, key)
         if (typeof member !== 'function' || !Object.hasOwn(Controls.prototype, key) || key === 'constructor')

@@ -12,7 +12,14 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
 }
 
-/** Reads one options object, and words every complaint about it. It quotes no value, since that may be a secret. */
+/** Words a wrong duration. A long text is only measured, since it is more likely a secret from the wrong variable. */
+function shown(value: unknown): string {
+  if (typeof value === 'string')
+    return value.length <= 20 ? JSON.stringify(value) : `a text of ${value.length} characters`
+  return value === null || typeof value === 'number' ? String(value) : `of type ${typeof value}`
+}
+
+/** Reads one options object, and words every complaint about it. It quotes no value but a duration, since any other may be a secret. */
 export class Options<Given extends object> {
   readonly given: Given
   readonly #owner: string
@@ -93,12 +100,13 @@ export class Options<Given extends object> {
     const [, amount, unit = ''] = (typeof value === 'string' && /^(\d+(?:\.\d+)?)(ms|s|m|h|d)$/.exec(value)) || []
     const ms = Math.round(Number(amount) * (UNITS[unit] ?? NaN))
     if (ms >= least && ms <= 36_500 * 86_400_000) return ms
-    return this.fail(name, "must be a positive duration with a unit (ms, s, m, h or d), such as '15m', up to 100 years")
+    const fix = "must be a positive duration with a unit (ms, s, m, h or d), such as '15m', up to 100 years"
+    return this.fail(name, `${fix}. It is ${shown(value)}`)
   }
 
   timeout(name: Name<Given>, fallback: Duration): number {
     const ms = this.duration(name, fallback)
-    return ms <= LONGEST_TIMER ? ms : this.fail(name, "must be '24d' or less")
+    return ms <= LONGEST_TIMER ? ms : this.fail(name, `must be '24d' or less. It is ${shown(this.given[name])}`)
   }
 
   clock(name: Name<Given>): Clock {

@@ -1,4 +1,4 @@
-import type { SessionData } from '../../types/auth.js'
+import type { SessionData, SessionFields } from '../../types/auth.js'
 import type { Session } from '../../types/session.js'
 import type { Awaitable } from '../../types/time.js'
 import type { AuthState } from '../auth/state.js'
@@ -69,6 +69,12 @@ export class Controls implements Session {
     return (this.#isHiddenFromSubscriber ? undefined : this.#session.id) as string
   }
 
+  get expiresAt(): Date | undefined {
+    // It never throws, since the layout of every page may read it, an error page's too.
+    const time = this.#slot.session?.expiresAt
+    return time === undefined ? undefined : new Date(time)
+  }
+
   get<Key extends keyof SessionData>(key: Key): SessionData[Key] {
     // Passport reads its user on every route, so a route that skips the session is served as anonymous. It also reads
     // `returnTo` after a login that has already failed with a 503, in a promise that has no `catch`.
@@ -131,7 +137,7 @@ export class Controls implements Session {
   }
 
   /** Its cookie reaches the raw response only as the headers leave, since an earlier copy slows a login by an eighth. */
-  login(fields: Partial<SessionData>, options: LoginOptions = {}): Promise<void> {
+  login(fields: SessionFields, options: LoginOptions = {}): Promise<void> {
     return this.#enqueue(async session => {
       this.#checkWritable()
       const { via, login } = this.#readLogin(session, fields, options)

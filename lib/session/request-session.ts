@@ -11,7 +11,7 @@ import { Delivery } from './delivery.js'
 import { announceLogout, announceRevoke, announceWrite } from './events.js'
 import { type Credential, newId, type Via } from './records/credential.js'
 import { mayLogInAfterEnd, planContent, type WriteOptions, type WritePlan, type WriteRequest } from './records/plan.js'
-import { isCookieDue, isExtensionDue, isLive } from './records/record.js'
+import { endOf, expiryFrom, isCookieDue, isExtensionDue, isLive } from './records/record.js'
 import {
   createSession,
   endSession,
@@ -163,6 +163,15 @@ export class RequestSession implements SessionView {
     return (
       (isExtensionDue(record, settings, now) || isCookieDue(record, settings, now)) && isLive(record, settings, now)
     )
+  }
+
+  /** When the stored session will end, if this request's extension is its last. */
+  get expiresAt(): number | undefined {
+    if (this.#state.name !== 'stored') return undefined
+    const [{ record }, settings, now] = [this.#state, this.#settings, this.#settings.now()]
+    const isDue = this.isExtensionDue && isExtensionDue(record, settings, now)
+    const willWrite = isDue && !headersHaveLeft(this.#reply) && (!settings.conflicts.has(record.id) || this.isDirty)
+    return willWrite ? expiryFrom(now, record, settings) : endOf(record, settings)
   }
 
   /** Like `hasUnsavedChanges`, but a value that cannot be stored counts as a change, and does not throw. */

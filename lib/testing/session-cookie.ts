@@ -1,4 +1,4 @@
-import type { SessionData } from '../../types/auth.js'
+import type { SessionFields } from '../../types/auth.js'
 import { errors } from '../reporting/errors.js'
 import { contentOf } from '../session/data/content.js'
 import { TrackedData } from '../session/data/tracked.js'
@@ -16,7 +16,7 @@ import { registrationsIn } from '../session/registry.js'
  */
 export async function sessionCookie(
   app: { server: object; ready(): PromiseLike<unknown> },
-  fields: Partial<SessionData>,
+  fields: SessionFields,
   cookieName?: string,
 ): Promise<string> {
   await app.ready()

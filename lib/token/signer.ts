@@ -1,5 +1,5 @@
 import { createSigner } from 'fast-jwt'
-import type { Claims, SignOptions, SignToken, TokenSignerOptions } from '../../types/token.js'
+import type { Claims, ClaimsToSign, SignOptions, SignToken, TokenSignerOptions } from '../../types/token.js'
 import { errors } from '../reporting/errors.js'
 import { isObject, Options } from '../options/options.js'
 import { onceLogger } from '../reporting/warn-once.js'
@@ -65,8 +65,8 @@ export function tokenSigner(options: TokenSignerOptions): SignToken {
 
   const warnOnce = onceLogger()
 
-  return (given: Claims, overrides: SignOptions = {}, list?: unknown) => {
-    const claims = { ...given }
+  return (given: ClaimsToSign, overrides: SignOptions = {}, list?: unknown) => {
+    const claims = { ...given } as Claims
     dropNulls(claims)
     // These have not been through JSON, so a null is no NaN. The token gets the usual `exp`.
     if (claims.exp === null) delete claims.exp
