@@ -46,6 +46,7 @@ export interface RefusedEvent extends EventSubject {
     | 'AUTH_UNAUTHORIZED'
     | 'AUTH_LOGIN_TOO_OLD'
     | 'AUTH_FORBIDDEN'
+    | 'AUTH_NOT_FOUND'
     | 'AUTH_INSUFFICIENT_SCOPE'
     | 'AUTH_CROSS_SITE'
     | 'AUTH_UNAVAILABLE'

@@ -37,22 +37,57 @@ export interface WatchOptions {
  * A route handler whose types can also be inferred from route options. With @fastify/websocket installed, TypeScript
  * first tries the argument after the path as options, and keeps what it inferred there.
  */
-export type Inferring<Handler extends (...args: never[]) => unknown> = Handler & {
+export interface Inferring<Handler extends (...args: never[]) => unknown> {
+  // With `Handler & { … }` in place of this signature, a route's schema and type provider would not be inferred.
+  (this: ThisParameterType<Handler>, ...args: Parameters<Handler>): ReturnType<Handler>
   readonly errorHandler?: (error: never, ...args: Parameters<Handler>) => void
 }
 
+export interface LoadOptions {
+  /** The status if the loader finds nothing. `404` hides whether it exists. Default `403`. */
+  otherwise?: 403 | 404 | undefined
+}
+
+/** A loader's result without the answers that refuse. A row with a `name` and a `message` fits `Error`, and must stay. */
+type Found<Result> = 0 extends 1 & Result
+  ? Result
+  : Result extends false | 0 | 0n | '' | null | undefined
+    ? never
+    : Result extends Error
+      ? 'stack' extends keyof Result
+        ? never
+        : Result
+      : NonNullable<Result>
+
+declare const takes: unique symbol
+
+/**
+ * The `this` of a signature that only a guard with no value has. Such a guard passes no further argument, so it also takes
+ * a function with an optional parameter of its own in that place.
+ */
+// eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- a method may be taken off its guard
+type WithNoValue = { readonly [takes]?: (value: unknown) => void } | void
+
 /**
  * A hook that lets a request in only if `request.auth` is a `Narrowed`, and tells the handler's types so.
- * Use it as `preHandler` or `onRequest`, on a route or through `addHook`.
+ * Use it as `preHandler` or `onRequest`, on a route or through `addHook`. `Value` is what its last `load` finds.
  */
-export interface Guard<Narrowed> {
+export interface Guard<Narrowed, Value = unknown> {
   /** A guard cannot be awaited. This signature never fits, and is here so that the compiler's error names the fix. */
   (request: 'In a hook of your own, call guard.require(request)', reply: unknown): void
   (request: RequestOn<Guarded<Narrowed>>, reply: unknown, done: (error?: Error) => void): void
 
+  /** A phantom for `WithNoValue`. A conditional type there would keep a guard that loads from being a `Guard<Narrowed>`. */
+  [takes]?(value: Value): void
+
   /** Narrows further. A request that fails it gets 401, since other credentials might pass. */
-  and<Narrower extends Narrowed>(predicate: (auth: Narrowed) => auth is Narrower): Guard<Narrower>
-  and(predicate: (auth: Narrowed) => Awaitable<boolean>): Guard<Narrowed>
+  and<Narrower extends Narrowed>(
+    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
+  ): Guard<Narrower, Value>
+  and<Route extends RouteGenericInterface, Narrower extends Value>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
+  ): Guard<Narrowed, Narrower>
+  and(predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => Awaitable<boolean>): Guard<Narrowed, Value>
 
   /**
    * Asks for a right. A request that fails it gets 403. The predicate may be async.
@@ -62,20 +97,48 @@ export interface Guard<Narrowed> {
    * const owner = loggedIn.permit<{ Params: { id: string } }>((auth, request) => owns(auth, request.params.id))
    */
   permit<Narrower extends Narrowed>(
+    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
+  ): Guard<Narrower, Value>
+  permit<Narrower extends Narrowed>(
+    this: WithNoValue,
     predicate: (auth: Narrowed, request: FastifyRequest) => auth is Narrower,
-  ): Guard<Narrower>
+  ): Guard<Narrower, Value>
+  // It has no defaults, so that `permit<Route>(…)` skips this signature.
+  permit<Route extends RouteGenericInterface, Narrower extends Value>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
+  ): Guard<Narrowed, Narrower>
   permit<Route extends RouteGenericInterface = RouteGenericInterface>(
+    this: WithNoValue,
     predicate: (auth: Narrowed, request: FastifyRequest<Route>) => Awaitable<boolean>,
-  ): Guard<Narrowed>
+  ): Guard<Narrowed, Value>
+  permit<Route extends RouteGenericInterface = RouteGenericInterface>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => Awaitable<boolean>,
+  ): Guard<Narrowed, Value>
+
+  /**
+   * A `permit` that keeps its answer, for later checks and the handler. It runs once for a request. Return the row itself:
+   * a falsy answer, an Error or an empty list is a 403, or a 404 with `otherwise: 404`.
+   *
+   * @example
+   * const member = loggedIn.load((auth, request: OrgRequest) => db.membership(auth.username, request.params.org))
+   * app.get('/orgs/:org', member.handle((request, reply, membership) => membership.role))
+   */
+  load<Route extends RouteGenericInterface, Result>(
+    loader: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => Result,
+    options?: LoadOptions,
+  ): Guard<Narrowed, Found<Awaited<Result>>>
+
+  /** Returns what the guard's last `load` found. It throws unless this very guard accepts the request. */
+  loaded(request: AnyRequest): Value
 
   /**
    * Also asks that the user proved who they are this recently: by a session's `login()` or `confirm()`, a token's
    * `auth_time`, or Basic credentials on this request. Otherwise it responds with 401 `AUTH_LOGIN_TOO_OLD`.
    */
-  recent(within: Duration): Guard<Narrowed>
+  recent(within: Duration): Guard<Narrowed, Value>
 
   /** The same guard, under a name for `routeAccess()` and the log. */
-  named(name: string): Guard<Narrowed>
+  named(name: string): Guard<Narrowed, Value>
 
   /**
    * Returns the narrowed `request.auth`, or throws the guard's refusal. It is synchronous, so an async predicate must
@@ -93,7 +156,9 @@ export interface Guard<Narrowed> {
    * @example
    * const note = await owner.run(request, auth => db.note(auth.username))
    */
-  run<Result>(request: AnyRequest, work: (auth: Narrowed) => Result): Promise<Awaited<Result>>
+  run<Result>(this: WithNoValue, request: AnyRequest, work: (auth: Narrowed) => Result): Promise<Awaited<Result>>
+  /** The same, and `work` also gets what the guard has loaded. */
+  run<Result>(request: AnyRequest, work: (auth: Narrowed, value: Value) => Result): Promise<Awaited<Result>>
 
   /**
    * Says whether the guard accepts the request, and refuses nobody. It makes the response private. It is synchronous, so
@@ -153,15 +218,26 @@ export interface Guard<Narrowed> {
         this: FastifyInstance<Server, Request, Reply, Logger, Provider>,
         request: FastifyRequest<Route & { Auth: Narrowed }, Server, Request, Schema, Provider, Config, Logger>,
         reply: FastifyReply<Route, Server, Request, Reply, Config, Schema, Provider>,
+        value: Value,
       ) => ReturnType<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
     >,
   ): Inferring<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
   /** For a controller that names its route's types in an `AuthRequest`. */
   handle<Route extends RouteGenericInterface, Result>(
+    this: WithNoValue,
     controller: (
       this: FastifyInstance,
       request: FastifyRequest<Route> & { readonly auth: Narrowed },
       reply: FastifyReply<NoInfer<Route>>,
+    ) => Result,
+  ): Inferring<(request: FastifyRequest<Route>, reply: FastifyReply<Route>) => Result>
+  /** The same, for a controller that also takes what the guard has loaded. */
+  handle<Route extends RouteGenericInterface, Result>(
+    controller: (
+      this: FastifyInstance,
+      request: FastifyRequest<Route> & { readonly auth: Narrowed },
+      reply: FastifyReply<NoInfer<Route>>,
+      value: Value,
     ) => Result,
   ): Inferring<(request: FastifyRequest<Route>, reply: FastifyReply<Route>) => Result>
 }

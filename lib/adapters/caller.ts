@@ -26,7 +26,9 @@ export interface AdmittedCall<User> {
 }
 
 /** A guard, or several that act as one. */
-export type Judge<User> = Pick<Guard<User>, 'run' | 'watch'>
+export interface Judge<User> extends Pick<Guard<User>, 'watch'> {
+  run<Result>(request: FastifyRequest, work: (auth: User, value?: unknown) => Result): Promise<Awaited<Result>>
+}
 
 export function checkGuard(owner: string, guard: unknown): void {
   if (!hookRules.has(guard as object))

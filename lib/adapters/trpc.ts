@@ -37,6 +37,7 @@ interface ContextSource {
 const CODES: Partial<Record<number, trpc.TRPC_ERROR_CODE_KEY>> = {
   401: 'UNAUTHORIZED',
   403: 'FORBIDDEN',
+  404: 'NOT_FOUND',
   409: 'CONFLICT',
   503: 'SERVICE_UNAVAILABLE',
 }

@@ -1,4 +1,4 @@
-import { isRefusal } from '../reporting/errors.js'
+import { isLostRight } from '../reporting/errors.js'
 
 type NextEvent = Promise<IteratorResult<unknown>>
 
@@ -70,7 +70,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
   readonly #onWatchEnd = (error: Error): void => {
     // A lost right ends only this subscription. After anything else the client may have a new cookie or token, or the
     // store may be back. If not, its next attempt tells it why.
-    if (!isRefusal(error) || error.statusCode !== 403) this.#watching.reconnect()
+    if (!isLostRight(error)) this.#watching.reconnect()
     const failure = this.#watching.translate(error)
     this.#finish(() => Promise.reject(failure))
   }

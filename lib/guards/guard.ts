@@ -14,17 +14,18 @@ import type {
   RouteHandlerMethod,
 } from 'fastify'
 import type { Auth } from '../../types/auth.js'
-import type { Guard, Inferring, WatchOptions } from '../../types/guard.js'
+import type { Guard, Inferring, LoadOptions, WatchOptions } from '../../types/guard.js'
 import type { Awaitable, Duration } from '../../types/time.js'
 import { errors } from '../reporting/errors.js'
 import { Options } from '../options/options.js'
-import { checkRecent, checkThat, FORBIDDEN, type Predicate, UNAUTHORIZED } from './rules/check.js'
-import { allowsRequest, asHandler, asHook, type Handler, requireRule } from './rules/forms.js'
+import { checkRecent, checkThat, FORBIDDEN, NOT_FOUND, type Predicate, UNAUTHORIZED } from './rules/check.js'
+import { allowsRequest, asHandler, asHook, type Handler, loadedByRule, requireRule } from './rules/forms.js'
+import { checkLoad } from './rules/load.js'
 import { protectScope } from './protect.js'
 import { anyRule, ruleWith, simpleRule } from './rules/compose.js'
 import { handlerRules, hookRules, tokenPredicates } from './rules/known-functions.js'
 import type { Rule } from './rules/rule.js'
-import { runWithRule } from './run.js'
+import { runWithRule, type Work } from './run.js'
 import { watchRule } from './watch.js'
 
 /** What each handler from `handle` is made of, for `dispatch`. */
@@ -32,8 +33,17 @@ const branches = new WeakMap<object, { rule: Rule; handler: Handler }>()
 
 export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
   const hook = Object.assign(asHook(rule), {
-    and: (predicate: Predicate) => guardFrom(ruleWith(rule, 'and', checkThat(predicate, UNAUTHORIZED))),
-    permit: (predicate: Predicate) => guardFrom(ruleWith(rule, 'permit', checkThat(predicate, FORBIDDEN), true)),
+    and: (predicate: Predicate) => guardFrom(ruleWith(rule, 'and', checkThat(predicate, UNAUTHORIZED, rule.hasValue))),
+    permit: (predicate: Predicate) =>
+      guardFrom(ruleWith(rule, 'permit', checkThat(predicate, FORBIDDEN, rule.hasValue), true)),
+    load(loader: Predicate, options: LoadOptions = {}) {
+      const read = new Options('load', options, ['otherwise'])
+      const hides = options.otherwise === 404
+      if (![undefined, 403, 404].includes(options.otherwise)) read.fail('otherwise', 'must be the number 403 or 404')
+      const next = ruleWith(rule, 'load', checkLoad(loader, hides ? NOT_FOUND : FORBIDDEN, rule.hasValue), true)
+      return guardFrom({ ...next, hasValue: true, mayHide: hides || rule.mayHide === true })
+    },
+    loaded: (request: FastifyRequest) => loadedByRule(rule, request),
     recent(within: Duration) {
       const read = new Options('recent', { within }, ['within'])
       const ms = read.duration('within') ?? read.fail('within', "is required: write recent('10m')")
@@ -44,7 +54,7 @@ export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
       return guardFrom({ ...rule, name })
     },
     require: (request: FastifyRequest) => requireRule(rule, request),
-    run: (request: FastifyRequest, work: (auth: unknown) => unknown) => runWithRule(rule, request, work),
+    run: (request: FastifyRequest, work: Work) => runWithRule(rule, request, work),
     allows: (request: FastifyRequest) => allowsRequest(rule, request),
     watch: (request: FastifyRequest, onEnd: (error: Error) => unknown, options?: WatchOptions) =>
       watchRule(rule, request, onEnd, options),
@@ -86,7 +96,7 @@ export function guard(given: unknown): unknown {
 
 /**
  * Makes a guard that passes if any of these does, and narrows to the union of their types. If all refuse, a
- * login that is too old wins over a 403, and a 403 over a 401.
+ * login that is too old wins, then a 404, a 403 and a 401.
  *
  * @example
  * app.get('/report', { preHandler: anyOf(admin, requireScopes('reports:read')) }, handler)
@@ -98,7 +108,8 @@ export function anyOf<Types extends [unknown, ...unknown[]]>(
   if (rules.length === 0 || rules.length < alternatives.length) {
     throw new errors.InvalidUse('anyOf() takes one or more guards. Wrap a predicate in guard() first')
   }
-  return guardFrom(anyRule(rules))
+  const rule = anyRule(rules)
+  return guardFrom(rule.hasValue ? { ...rule, hasValue: false } : rule)
 }
 
 /**

@@ -17,9 +17,10 @@ interface OpenApiDocument {
 }
 
 /** A response of type null is documented with no body. Unless the route has a `default`, the body is not known. */
-const refusalResponses = (body: object = { type: 'null' }): object => ({
+const refusalResponses = (mayHide: boolean, body: object = { type: 'null' }): object => ({
   401: { ...body, description: 'The credentials are missing, invalid or too old' },
   403: { ...body, description: 'The credentials do not give this right' },
+  ...(mayHide && { 404: { ...body, description: 'It does not exist, or these credentials may not see it' } }),
 })
 
 const distinct = (requirements: object[]): object[] => [
@@ -83,7 +84,11 @@ function withSecurity(
   const security = distinct(hasPublicMethod ? [{}, ...requirements] : requirements)
   const coversRefusals = Object.keys(schema.response ?? {}).some(status => /^4xx$/i.test(status))
   const response = {
-    ...(!coversRefusals && refusalResponses(schema.response?.default)),
+    ...(!coversRefusals &&
+      refusalResponses(
+        rules.some(rule => rule.mayHide),
+        schema.response?.default,
+      )),
     ...(schema.response ?? { 200: { description: 'Default Response', type: 'null' } }),
   }
   // An empty list would say that the route is public.

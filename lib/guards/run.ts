@@ -10,9 +10,9 @@ import { logFailure } from '../reporting/warn-once.js'
 import { abandon } from './rules/enforce.js'
 import { awaitRule, enterByCall } from './rules/forms.js'
 import { notePass } from './rules/last-check.js'
-import type { Rule } from './rules/rule.js'
+import type { Carrier, Rule } from './rules/rule.js'
 
-type Work = (auth: unknown) => unknown
+export type Work = (auth: unknown, value?: unknown) => unknown
 
 const UNAWAITED = "a guard's run() failed, and nobody awaited it"
 
@@ -31,10 +31,11 @@ async function judgeThenWork(rule: Rule, request: FastifyRequest, work: Work): P
   if (typeof work !== 'function')
     throw new errors.InvalidUse('run() takes the work as a function: g.run(request, auth => …)')
   const state = enterByCall('run', request)
-  const { auth } = await awaitRule(rule, state, 'never')
+  const carrier: Carrier | undefined = rule.hasValue ? {} : undefined
+  const { auth } = await awaitRule(rule, state, 'never', carrier)
   const user = state.session?.user
   try {
-    return await work(auth)
+    return await (carrier ? work(auth, carrier.value) : work(auth))
   } finally {
     // In a hook, the rule must still pass before the handler. The exception is work that itself changes the user, as a
     // logout does, or takes the right away.

@@ -1,10 +1,12 @@
 import type { ExecutionContext } from '@nestjs/common'
 import type { AdmittedCall, Caller, Judge } from '../adapters/caller.js'
-import { errors } from '../reporting/errors.js'
-import type { Proofs } from './all-of.js'
+import { errors, unauthorized } from '../reporting/errors.js'
+import type { Given, Proofs } from './all-of.js'
+import { forCall } from './exceptions.js'
 import type { AnyGuard } from './marks.js'
 
-// Carries what our guard has found to our interceptor, and to `@AuthOf`. Nest gives each of the three a context of its own.
+// Carries what our guard has found to our interceptor, and to a handler's parameters. Nest gives each of the three a
+// context of its own.
 
 export interface HandlerAdmission extends AdmittedCall<Proofs> {
   readonly caller: Caller
@@ -13,7 +15,7 @@ export interface HandlerAdmission extends AdmittedCall<Proofs> {
 
 interface Findings {
   readonly byHandler: Map<object, HandlerAdmission>
-  readonly proofs: Map<AnyGuard, unknown>
+  readonly proofs: Map<AnyGuard, Given>
 }
 
 const findings = new WeakMap<object, Findings>()
@@ -29,14 +31,24 @@ export function noteAdmission(context: ExecutionContext, admission: HandlerAdmis
   const found: Findings = findings.get(keyOf(context)) ?? { byHandler: new Map(), proofs: new Map() }
   findings.set(keyOf(context), found)
   found.byHandler.set(context.getHandler(), admission)
-  for (const [guard, auth] of admission.auth) found.proofs.set(guard, auth)
+  for (const [guard, given] of admission.auth) found.proofs.set(guard, given)
 }
 
 export const admissionOf = (context: ExecutionContext): HandlerAdmission | undefined =>
   findings.get(keyOf(context))?.byHandler.get(context.getHandler())
 
-export function provedAuth(guard: AnyGuard, context: ExecutionContext): unknown {
-  const proofs = findings.get(keyOf(context))?.proofs
-  if (!proofs?.has(guard)) throw new errors.InvalidUse('@AuthOf() is on a method for which Nest has run no guards')
-  return proofs.get(guard)
+function givenBy(decorator: string, guard: AnyGuard, context: ExecutionContext): Given {
+  const given = findings.get(keyOf(context))?.proofs.get(guard)
+  if (given === undefined)
+    throw new errors.InvalidUse(`@${decorator}() is on a method for which Nest has run no guards`)
+  return given
+}
+
+export const provedAuth = (guard: AnyGuard, context: ExecutionContext): unknown =>
+  givenBy('AuthOf', guard, context).auth
+
+export function loadedValue(guard: AnyGuard, context: ExecutionContext): unknown {
+  const { value, isOutdated } = givenBy('Loaded', guard, context)
+  if (isOutdated()) throw forCall(context, unauthorized('missing'))
+  return value
 }

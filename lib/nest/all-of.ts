@@ -1,15 +1,28 @@
 import type { Judge } from '../adapters/caller.js'
+import { hasLeft, sessionUser } from '../guards/rules/answers.js'
 import type { AnyGuard } from './marks.js'
 
-/** The narrowed object that each guard gave. */
-export type Proofs = ReadonlyMap<AnyGuard, unknown>
+/** What a guard gave: the narrowed object, and the value that it loaded. */
+export interface Given {
+  readonly auth: unknown
+  readonly value: unknown
+  /** Says whether the request has changed its user since, as in a later Nest guard. */
+  readonly isOutdated: () => boolean
+}
+
+export type Proofs = ReadonlyMap<AnyGuard, Given>
 
 /** Joins a handler's guards, so that they share one authentication. The first that refuses decides. */
 export function allOf(guards: readonly AnyGuard[]): Judge<Proofs> {
   return {
     async run(request, work): Promise<Awaited<ReturnType<typeof work>>> {
-      const proofs = new Map<AnyGuard, unknown>()
-      for (const guard of guards) await guard.run(request, auth => proofs.set(guard, auth))
+      const proofs = new Map<AnyGuard, Given>()
+      for (const guard of guards) {
+        await guard.run(request, (auth, value) => {
+          const user = sessionUser(request)
+          proofs.set(guard, { auth, value, isOutdated: () => hasLeft(user, request) })
+        })
+      }
       return await work(proofs)
     },
     watch(request, onEnd, options) {

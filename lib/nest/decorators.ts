@@ -3,7 +3,7 @@ import { createParamDecorator } from '@nestjs/common'
 import type { Guard } from '../../types/guard.js'
 import { hookRules } from '../guards/rules/known-functions.js'
 import { errors } from '../reporting/errors.js'
-import { provedAuth } from './admissions.js'
+import { loadedValue, provedAuth } from './admissions.js'
 import { attachEnforcer } from './enforcer.js'
 import { type AnyGuard, markGuarded, markPublic, type MethodName } from './marks.js'
 import { checkForModule } from './missing-module.js'
@@ -39,20 +39,32 @@ export function Allow<User>(guard: Guard<User>): ClassDecorator & MethodDecorato
   return guarding('Allow', guard)
 }
 
-const provedBy = createParamDecorator(provedAuth)
+const PARAMETERS = { AuthOf: createParamDecorator(provedAuth), Loaded: createParamDecorator(loadedValue) }
 
-/** Guards a method as `@Allow` does, and passes the narrowed object as this parameter. */
-export function AuthOf<User>(guard: Guard<User>): ParameterDecorator {
+function guardingParameter(decorator: keyof typeof PARAMETERS, guard: AnyGuard): ParameterDecorator {
   // Nest runs interceptors before it resolves parameters, so a check made only there would come after a cache's answer.
-  const allow = guarding('AuthOf', guard)
+  const allow = guarding(decorator, guard)
   return (target, name, index) => {
-    if (name === undefined) throw new errors.InvalidUse("@AuthOf() goes on a handler's parameter, not a constructor's")
+    if (name === undefined)
+      throw new errors.InvalidUse(`@${decorator}() goes on a handler's parameter, not a constructor's`)
     allow(target, name)
-    provedBy(guard)(target, name, index)
+    PARAMETERS[decorator](guard)(target, name, index)
   }
 }
 
-/** Exempts a method, or a class, from the module's `fallback`. It never cancels an `@Allow` or an `@AuthOf`. */
+/** Guards a method as `@Allow` does, and passes the narrowed object as this parameter. */
+export function AuthOf<User>(guard: Guard<User>): ParameterDecorator {
+  return guardingParameter('AuthOf', guard)
+}
+
+/** Guards a method as `@Allow` does, and passes what the guard's last `load` found as this parameter. */
+export function Loaded<User>(guard: Guard<User>): ParameterDecorator {
+  const decorator = guardingParameter('Loaded', guard)
+  if (hookRules.get(guard)?.hasValue === true) return decorator
+  throw new errors.InvalidUse('@Loaded() needs a guard that was made with load(). For the auth object, use @AuthOf()')
+}
+
+/** Exempts a method, or a class, from the module's `fallback`. It never cancels a guard. */
 export function Public(): ClassDecorator & MethodDecorator {
   return (target: object, name?: MethodName) => markPublic(classOf('Public', target, name), name)
 }

@@ -2,5 +2,5 @@
 import '@nestjs/common'
 import '@nestjs/core'
 
-export { Allow, AuthOf, AuthSuite, AuthSuiteModule, Public } from './index.js'
+export { Allow, AuthOf, AuthSuite, AuthSuiteModule, Loaded, Public } from './index.js'
 export type { AuthSuiteModuleOptions } from './index.js'

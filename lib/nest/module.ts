@@ -35,7 +35,7 @@ class AuthSuiteHooks {
 Inject(NestApp)(AuthSuiteHooks, undefined, 0)
 
 /**
- * Registers the mechanisms on Nest's Fastify instance, and enforces `@Allow`, `@AuthOf` and the fallback. Import it once,
+ * Registers the mechanisms on Nest's Fastify instance, and enforces the decorators and the fallback. Import it once,
  * in the root module.
  *
  * @example

@@ -9,7 +9,7 @@ import type { AnyGuard } from './marks.js'
 export interface AuthSuiteModuleOptions {
   /** Registers the mechanisms, and any other plugin of this package. */
   register: (app: FastifyInstance) => unknown
-  /** Guards each handler that has no `@Allow`, `@AuthOf` or `@Public()`. */
+  /** Guards each handler that has no `@Allow`, `@AuthOf`, `@Loaded` or `@Public()`. */
   fallback?: NonNullable<DenyByDefaultOptions['fallback']>
   /** How often each connection and stream is checked again. The default is `'10s'`. */
   every?: Duration | undefined

@@ -3,14 +3,12 @@ import type { FastifyReply } from 'fastify'
 import { map, Observable, ReplaySubject, takeUntil, throwError } from 'rxjs'
 import type { WatchOptions } from '../../types/guard.js'
 import { isAsyncIterable } from '../adapters/watched-iterator.js'
-import { isRefusal } from '../reporting/errors.js'
+import { isLostRight } from '../reporting/errors.js'
 import type { HandlerAdmission } from './admissions.js'
 import { GatewayConnection } from './connection.js'
 import { forResolver } from './exceptions.js'
 import { kindOf } from './graphql-context.js'
 import { KEYS } from './private-names.js'
-
-const isLostRight = (error: unknown): error is { code: string } => isRefusal(error) && error.statusCode === 403
 
 // An outer interceptor may retry a call, and Nest then runs its handler again, but not its guards.
 

@@ -17,6 +17,7 @@ export const errors = {
     'Cross-site request refused. To admit its origin, list it in the option csrf.trustedOrigins',
     403,
   ),
+  NotFound: refusal('AUTH_NOT_FOUND', 'Not found', 404),
   SessionEnded: refusal('AUTH_SESSION_ENDED', 'The session has ended or was replaced, so nothing was saved', 409),
   Unavailable: refusal('AUTH_UNAVAILABLE', 'Authentication is unavailable. Try again shortly', 503),
   InvalidOption: fault('AUTH_INVALID_OPTION', '%s: option "%s" %s'),
@@ -56,8 +57,8 @@ const REFUSALS = new Set<unknown>(
 )
 
 /**
- * Says whether an error is one of ours that is meant for the client: a 401, 403, 409 or 503. Its code and its message are
- * safe to send. It is never true of a 500, or of another package's error.
+ * Says whether an error is one of ours that is meant for the client: a 401, 403, 404, 409 or 503. Its code and its
+ * message are safe to send. It is never true of a 500, or of another package's error.
  *
  * @example
  * socket.send(isRefusal(error) ? error.code : 'INTERNAL_SERVER_ERROR')
@@ -66,6 +67,10 @@ export function isRefusal(error: unknown): error is Error & { code: AuthErrorCod
   // With @fastify/error, `instanceof` is also true of any other package's error that has the same code.
   return error instanceof Error && REFUSALS.has(Object.getPrototypeOf(error))
 }
+
+/** The user is known, and lacks this one right. Other credentials, or another try, would not help. */
+export const isLostRight = (error: unknown): error is Error & { code: AuthErrorCode } =>
+  isRefusal(error) && (error.statusCode === 403 || error.statusCode === 404)
 
 /** A 401, with the reason for the app's error handler. */
 export function unauthorized(reason: UnauthorizedReason, detail?: string): Error {

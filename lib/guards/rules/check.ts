@@ -4,34 +4,18 @@ import { AuthState } from '../../auth/state.js'
 import { after, isPromise } from '../../async/awaitable.js'
 import { errors, unauthorized } from '../../reporting/errors.js'
 import { formatChallenge } from '../../http/auth-headers.js'
-import { type Answer, progressOf } from './progress.js'
-import type { Check, KeepAnswer, Refusal } from './rule.js'
+import { contentsOf, hasLeft, sessionUser, stillHolds } from './answers.js'
+import { progressOf } from './progress.js'
+import type { Carrier, Check, KeepAnswer, Refusal } from './rule.js'
 
 export const UNAUTHORIZED: Refusal = { status: 401, error: state => unauthorized(state.reason) }
 export const FORBIDDEN: Refusal = { status: 403, error: () => new errors.Forbidden() }
+export const NOT_FOUND: Refusal = { status: 404, error: () => new errors.NotFound() }
 
-export type Predicate = (auth: object, request: FastifyRequest) => unknown
-
-const sessionUser = (request: FastifyRequest): unknown => AuthState.of(request)?.session?.user
-
-/** Returns values that differ once a field of the auth object, or anything in the session's data, has changed. */
-function contentsOf(auth: object, request: FastifyRequest): unknown[] {
-  return [AuthState.of(request)?.session?.fingerprint, ...Object.entries(auth as Record<string, unknown>).flat()]
-}
-
-function stillHolds(earlier: Answer, auth: object, request: FastifyRequest, keep: KeepAnswer): boolean {
-  // A login keeps the session's object, so the same object may by now be another user's.
-  if (earlier.auth !== auth || earlier.user !== sessionUser(request)) return false
-  if (keep === 'if-same-user') return true
-  const contents = contentsOf(auth, request)
-  if (keep === 'from-now-on') earlier.contents = contents
-  return (
-    contents.length === earlier.contents.length && contents.every((each, n) => Object.is(each, earlier.contents[n]))
-  )
-}
+export type Predicate = (auth: object, request: FastifyRequest, value?: unknown) => unknown
 
 /** Only `true` passes: a returned Error, or a query's empty list of rows, is truthy too. */
-export function checkThat(predicate: Predicate, refusal: Refusal): Check {
+export function checkThat(predicate: Predicate, refusal: Refusal, takesValue = false): Check {
   if (typeof predicate !== 'function') {
     throw new errors.InvalidUse(
       'A guard needs a predicate, such as guard(auth => auth.username !== undefined): ' +
@@ -39,18 +23,18 @@ export function checkThat(predicate: Predicate, refusal: Refusal): Check {
     )
   }
   const judge = (answer: unknown) => (answer === true ? undefined : refusal)
-  return function check(auth, request, keep) {
+  return function check(auth, request, keep, carrier) {
+    const given = takesValue ? carrier?.value : undefined
     const mayKeep = keep !== 'never' && (keep !== 'if-unchanged-except-permits' || refusal.status === 401)
     const earlier = mayKeep ? progressOf(request).answers?.get(check) : undefined
-    if (earlier !== undefined && stillHolds(earlier, auth, request, keep)) return judge(earlier.answer)
-    const answer = predicate(auth, request)
+    if (earlier !== undefined && stillHolds(earlier, auth, request, given, keep)) return judge(earlier.answer)
+    const answer = takesValue ? predicate(auth, request, given) : predicate(auth, request)
     if (!isPromise(answer)) return judge(answer)
     const user = sessionUser(request)
     return after(answer, answer => {
-      // The request was logged out while the predicate ran, so the answer is about someone who has gone.
-      if (typeof user === 'string' && user !== sessionUser(request)) return UNAUTHORIZED
+      if (hasLeft(user, request)) return UNAUTHORIZED
       const answers = (progressOf(request).answers ??= new WeakMap())
-      answers.set(check, { answer, auth, user, contents: contentsOf(auth, request) })
+      answers.set(check, { answer, given, auth, user, contents: contentsOf(auth, request) })
       return judge(answer)
     })
   }
@@ -71,12 +55,13 @@ export function checkRecent(ms: number): Check {
 }
 
 export function both(first: Check, second: Check): Check {
-  return (auth, request, keep) => after(first(auth, request, keep), refusal => refusal ?? second(auth, request, keep))
+  return (auth, request, keep, carrier) =>
+    after(first(auth, request, keep, carrier), refusal => refusal ?? second(auth, request, keep, carrier))
 }
 
-/** A login that is too old ranks first, since the user can mend that. Then comes a 403, and then a 401. */
+/** A login that is too old ranks first, since the user can mend that. A 404 is next, or a 403 would show what it hides. */
 function rankOf(refusal: Refusal): number {
-  return refusal.asksToConfirm === true ? 2 : refusal.status === 403 ? 1 : 0
+  return refusal.asksToConfirm === true ? Infinity : refusal.status
 }
 
 /** Returns the index of the first check that passes, or else the first refusal of the highest rank. */
@@ -85,14 +70,23 @@ export function firstToPass(
   auth: object,
   request: FastifyRequest,
   keep: KeepAnswer,
+  carrier?: Carrier,
   index = 0,
   highest = UNAUTHORIZED,
 ): Awaitable<number | Refusal> {
   const check = checks[index]
   if (check === undefined) return highest
-  return after(check(auth, request, keep), refusal => {
+  return after(check(auth, request, keep, carrier), refusal => {
     if (refusal === undefined) return index
-    return firstToPass(checks, auth, request, keep, index + 1, rankOf(refusal) > rankOf(highest) ? refusal : highest)
+    return firstToPass(
+      checks,
+      auth,
+      request,
+      keep,
+      carrier,
+      index + 1,
+      rankOf(refusal) > rankOf(highest) ? refusal : highest,
+    )
   })
 }
 

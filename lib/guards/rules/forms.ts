@@ -10,11 +10,11 @@ import { abandon, calledByHand, enforce, enter, type Hook } from './enforce.js'
 import { notePass } from './last-check.js'
 import { refusalToThrow, refuse } from './refusal.js'
 import { progressOf } from './progress.js'
-import type { KeepAnswer, Refusal, Rule } from './rule.js'
+import type { Carrier, KeepAnswer, Refusal, Rule } from './rule.js'
 
 // The forms in which an app uses a rule on one route: as a hook, as a handler, and as a call.
 
-export type Handler = (this: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
+export type Handler = (this: unknown, request: FastifyRequest, reply: FastifyReply, value?: unknown) => unknown
 
 /** Makes the hook for a rule. A rule that passes here must still pass when the handler is about to run. */
 export function asHook(rule: Rule, keep: KeepAnswer = 'never'): Hook {
@@ -53,10 +53,29 @@ export function allowsRequest(rule: Rule, request: FastifyRequest): boolean {
   return judgeAtOnce('allows', rule, enterByCall('allows', request)) === undefined
 }
 
+/** Returns what the rule's last `load` found, if the rule accepts the request. It refuses nobody. */
+export function loadedByRule(rule: Rule, request: FastifyRequest): unknown {
+  const { auth, reply } = enterByCall('loaded', request)
+  if (rule.hasValue !== true)
+    throw new errors.InvalidUse('loaded() needs a guard that was made with load(). anyOf() has no value')
+  const carrier: Carrier = {}
+  const outcome = auth ? rule.check(auth, reply.request, 'as-loaded', carrier) : UNAUTHORIZED
+  if (outcome === undefined) return carrier.value
+  abandon(outcome)
+  throw new errors.InvalidUse(
+    `loaded() needs a request that ${rule.name} has accepted. Put that guard on the route, or use its handle() or run()`,
+  )
+}
+
 /** Resolves to `request.auth` once the rule has accepted it, and otherwise rejects with what `require` would throw. */
-export async function awaitRule(rule: Rule, state: AuthState, keep: KeepAnswer): Promise<{ auth: object | null }> {
+export async function awaitRule(
+  rule: Rule,
+  state: AuthState,
+  keep: KeepAnswer,
+  carrier?: Carrier,
+): Promise<{ auth: object | null }> {
   const { auth, reply } = state
-  const refusal = auth ? await rule.check(auth, reply.request, keep) : UNAUTHORIZED
+  const refusal = auth ? await rule.check(auth, reply.request, keep, carrier) : UNAUTHORIZED
   if (refusal !== undefined) throw refusalToThrow(reply.request, state, rule, refusal)
   return { auth }
 }
@@ -79,6 +98,7 @@ export function thenHandle<Value>(
 export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]): Handler {
   const checks = rules.map(rule => rule.check)
   const whole = anyRule(rules)
+  const anyHasValue = rules.some(rule => rule.hasValue)
   return function guarded(request, reply) {
     // @fastify/websocket passes the socket first.
     if (typeof request?.raw !== 'object')
@@ -87,17 +107,19 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
       )
     if (isUnroutable(request)) return refuseUnroutable(reply)
     const state = enter(request)
+    const carrier: Carrier | undefined = anyHasValue ? {} : undefined
     const run = (choice: number | Refusal): unknown => {
       const passed = typeof choice === 'number'
       if (passed) progressOf(request).hasPassedInHandler = true
       const handler = passed || state.unavailable === undefined ? handlers[passed ? choice : checks.length] : undefined
+      if (carrier && passed && rules[choice]?.hasValue) return handler?.call(this, request, reply, carrier.value)
       if (handler !== undefined) return handler.call(this, request, reply)
       const error = refuse(request, state, whole, passed ? UNAUTHORIZED : choice)
       if (error !== undefined) throw error
       return undefined
     }
 
-    const choice = state.auth ? firstToPass(checks, state.auth, request, 'never') : UNAUTHORIZED
+    const choice = state.auth ? firstToPass(checks, state.auth, request, 'never', carrier) : UNAUTHORIZED
     return thenHandle(choice, reply, run)
   }
 }

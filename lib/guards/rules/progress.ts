@@ -3,12 +3,33 @@ import type { AuthState } from '../../auth/state.js'
 import { withoutLateHeaders } from '../../http/handshake.js'
 import type { Check, Rule } from './rule.js'
 
-/** What an async predicate answered, and about whom. */
+/** What an async predicate or a loader answered, and about whom. */
 export interface Answer {
   readonly answer: unknown
+  /** The value that it was given, from an earlier `load`. */
+  readonly given: unknown
   readonly auth: object
   readonly user: unknown
   contents: unknown[]
+}
+
+/** One call of a loader. If the loader is async, `answer` is a promise that resolves once `result` is set. */
+export interface Load extends Answer {
+  /** The request's parameters, query and body. */
+  readonly inputs: unknown[]
+  /** The request's other fields, such as a tenant that a hook has set. */
+  readonly decorations: unknown[]
+  /** What the loader found, once it has answered. */
+  result?: { readonly value: unknown }
+}
+
+/** A loader's calls in one request. */
+export interface Loads {
+  count: number
+  /** The last call, unless it has failed. */
+  newest?: Load | undefined
+  /** The last call that has answered, and its number. A late answer never replaces that of a later call. */
+  answered?: { readonly load: Load; readonly number: number }
 }
 
 /** Middleware that a request went past, since its scope's guards did not accept it yet. */
@@ -22,6 +43,8 @@ export interface PostponedMiddleware {
 export class GuardProgress {
   /** check.ts: the last answer of each async predicate. */
   answers: WeakMap<Check, Answer> | undefined
+  /** load.ts: the calls of each loader. */
+  loads: WeakMap<Check, Loads> | undefined
   /** last-check.ts: the rules that have let the request in so far. */
   passed: Rule[] | undefined
   /** last-check.ts: the route's guards that must pass before the handler, whether or not a hook has run them. */
