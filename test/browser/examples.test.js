@@ -80,7 +80,7 @@ t.test('the login example', needsChromium(), async t => {
           const browser = await startWithProfile(profile)
           try {
             const page = await browser.newPage()
-            await page.goto(`${url}/users-only`)
+            await page.goto(url)
             await action?.(page)
             return await heading(page)
           } finally {
@@ -94,9 +94,9 @@ t.test('the login example', needsChromium(), async t => {
               .setChecked(remember)
               .then(() => logIn(page)),
           ),
-          'Users only',
+          'Your organisations',
         )
-        t.equal(await visit(), remember ? 'Users only' : 'Log in')
+        t.equal(await visit(), remember ? 'Your organisations' : 'Log in')
       },
     )
   }

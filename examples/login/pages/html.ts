@@ -3,11 +3,12 @@ export interface Html {
   readonly markup: string
 }
 
-type Part = Html | Html[] | string | number
+type Part = Html | Html[] | string | false | undefined
 
 function render(part: Part): string {
+  if (!part) return ''
   if (Array.isArray(part)) return part.map(render).join('')
-  return typeof part === 'object' ? part.markup : String(part).replace(/[&<>"']/g, char => `&#${char.charCodeAt(0)};`)
+  return typeof part === 'object' ? part.markup : part.replace(/[&<>"']/g, char => `&#${char.charCodeAt(0)};`)
 }
 
 /** A template that escapes everything put into it, except other templates. */
