@@ -50,13 +50,15 @@ export const db = {
   listMemberships: async (username: string) => memberships.filter(each => each.username === username),
   listMembers: async (org: Org) => membersOf(org.id),
   findMembership: async (orgId: string, username: string) => membersOf(orgId).find(each => each.username === username),
-  /** No role removes the member. Returns false if no owner would be left. In SQL, lock the organisation's row first. */
-  async setRole(org: Org, username: string, role: Role | undefined) {
+  /** No role removes the member. In SQL, lock the organisation's row first, so that both checks hold until the write. */
+  async setRole({ org, ...by }: Membership, username: string, role: Role | undefined) {
+    // An owner who has been removed since their guard passed must not put themselves back.
+    if (!membersOf(org.id).some(each => each.username === by.username && each.role === by.role)) return 'refused'
     const next = memberships.filter(each => each.org.id !== org.id || each.username !== username)
     if (role) next.push({ org, username, role })
-    if (!next.some(each => each.org.id === org.id && each.role === 'owner')) return false
+    if (!next.some(each => each.org.id === org.id && each.role === 'owner')) return 'last owner'
     memberships = next
-    return true
+    return 'done'
   },
 
   listNotes: async (org: Org) => [...notes.values()].filter(note => note.orgId === org.id),

@@ -10,7 +10,7 @@ export async function addDemoData(): Promise<DemoAccount[]> {
     await db.addUser({ username, admin: username === 'admin', hash: await hashPassword(password), stamp: 0 })
   }
   const org = await db.addOrg('Design team', 'owner')
-  await db.setRole(org, 'member', 'member')
+  await db.setRole({ org, username: 'owner', role: 'owner' }, 'member', 'member')
   await db.addNote(org, 'owner', 'The review has moved to Thursday.')
   await db.addNote(org, 'member', 'The new icons are ready to try.')
   return accounts

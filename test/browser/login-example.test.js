@@ -77,7 +77,7 @@ t.test('the login example in Chromium', needsChromium(), async t => {
     const [admin, long] = [await user('admin'), 'w'.repeat(30)]
     await db.addUser({ username: long, admin: false, hash: '', stamp: 1 })
     const org = await db.addOrg(long + long, admin.username)
-    await db.setRole(org, long, 'owner')
+    await db.setRole({ org, username: admin.username, role: 'owner' }, long, 'owner')
     await db.addNote(org, long, 'w'.repeat(500))
     const [page, stranger] = [await pageOf(t, admin), await pageOf(t)]
     async function check(page, path, name = path.slice(1)) {

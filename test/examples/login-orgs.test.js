@@ -92,7 +92,7 @@ t.test('the last owner cannot leave, be removed or step down until there is anot
   t.strictSame([await owner.status(`${path}/leave`, {}), await roles()], [303, ['owner']])
 })
 
-for (const route of ['/leave', '/members/remove', '/members']) {
+for (const [route, status] of Object.entries({ '/leave': 409, '/members/remove': 403, '/members': 403 })) {
   t.test(`two owners who post to ${route} at once leave one owner`, async t => {
     const { owner, member, path, roles } = await team()
     await owner(`${path}/members`, { username: member.username, role: 'owner' })
@@ -101,9 +101,20 @@ for (const route of ['/leave', '/members/remove', '/members']) {
     await gate.reached
     t.equal(await member.status(path + route, { username: owner.username, role: 'member' }), 303)
     gate.open()
-    t.strictSame([await late, (await roles()).filter(role => role === 'owner')], [409, ['owner']])
+    t.strictSame([await late, (await roles()).filter(role => role === 'owner')], [status, ['owner']])
   })
 }
+
+t.test('an owner who is removed while their request runs cannot put themselves back', async t => {
+  const { owner, member, path } = await team()
+  await owner(`${path}/members`, { username: member.username, role: 'owner' })
+  const gate = holdNext(t, 'setRole')
+  const late = owner.status(`${path}/members`, { username: owner.username, role: 'owner' })
+  await gate.reached
+  await member(`${path}/members/remove`, { username: owner.username })
+  gate.open()
+  t.strictSame([await late, await owner.status(path)], [403, 404])
+})
 
 t.test('an empty, missing or very long field, an unknown role and an unknown user are a 400', async t => {
   const { owner, member, path, roles, notes } = await team()

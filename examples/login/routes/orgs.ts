@@ -2,12 +2,19 @@ import type { FastifyInstance, FastifyReply } from 'fastify'
 import { db, type Membership, type Role } from '../db.js'
 import { filledText, form, text } from '../forms.js'
 import { type AboutUser, type AtNote, authorOrOwner, type InOrg, loggedIn, member, owner } from '../guards.js'
+import { errorPage } from '../pages/errors.js'
 import { homePage, orgPage } from '../pages/orgs.js'
-
-const LAST_OWNER = 'An organisation needs an owner. Make someone else an owner first.'
 
 async function showOrg(reply: FastifyReply, me: Membership, problem?: string) {
   return orgPage(reply, me, await db.listNotes(me.org), await db.listMembers(me.org), problem)
+}
+
+async function setRole(reply: FastifyReply, me: Membership, username: string, role: Role | undefined) {
+  const outcome = await db.setRole(me, username, role)
+  if (outcome === 'refused') return errorPage(reply, 403)
+  if (outcome === 'last owner')
+    return showOrg(reply.code(409), me, 'An organisation needs an owner. Add another first.')
+  return reply.redirect(username === me.username && !role ? '/' : `/orgs/${me.org.id}`, 303)
 }
 
 // Each handler's third argument is the row that its guard loaded, so no handler asks the database for it again.
@@ -53,25 +60,18 @@ export function orgRoutes(app: FastifyInstance): void {
     { schema: form({ username: text(30), role: { enum: ['member', 'owner'] } }) },
     owner.handle(async ({ body }, reply, me) => {
       if (!(await db.findUser(body.username))) return showOrg(reply.code(400), me, `Nobody is named ${body.username}.`)
-      if (!(await db.setRole(me.org, body.username, body.role))) return showOrg(reply.code(409), me, LAST_OWNER)
-      return reply.redirect(`/orgs/${me.org.id}`, 303)
+      return setRole(reply, me, body.username, body.role)
     }),
   )
 
   app.post<InOrg & AboutUser>(
     '/orgs/:org/members/remove',
     { schema: form({ username: text(30) }) },
-    owner.handle(async ({ body }, reply, me) => {
-      if (!(await db.setRole(me.org, body.username, undefined))) return showOrg(reply.code(409), me, LAST_OWNER)
-      return reply.redirect(`/orgs/${me.org.id}`, 303)
-    }),
+    owner.handle(({ body }, reply, me) => setRole(reply, me, body.username, undefined)),
   )
 
   app.post<InOrg>(
     '/orgs/:org/leave',
-    member.handle(async (_request, reply, me) => {
-      if (!(await db.setRole(me.org, me.username, undefined))) return showOrg(reply.code(409), me, LAST_OWNER)
-      return reply.redirect('/', 303)
-    }),
+    member.handle((_request, reply, me) => setRole(reply, me, me.username, undefined)),
   )
 }
