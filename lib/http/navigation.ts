@@ -23,6 +23,8 @@ export function safeReturnPath(next: unknown): string {
 function isNavigation({ headers }: FastifyRequest): boolean {
   const { 'sec-fetch-mode': mode, accept = '' } = headers
   if (mode === 'navigate') return true
+  // htmx 4 asks for HTML too. It would follow the redirect, and put the login page inside an element of the old page.
+  if (headers['hx-request'] === 'true' && !/^body(#|$)/.test(String(headers['hx-target']))) return false
   // Browsers send no Sec-Fetch-Mode over plain HTTP. A service worker that passes a navigation on turns the mode into
   // `same-origin`, or into `cors` if it builds a new request from the old one's headers.
   const mayBeOne = mode === undefined || mode === 'same-origin' || headers['upgrade-insecure-requests'] === '1'

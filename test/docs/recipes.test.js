@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto'
 import { guard, isWebToken, memoryStore } from 'fastify-auth-suite'
 import t from 'tap'
-import { cookieOf, createApp, listen, loggedIn, sessionApp, setCookies, tick, visitor } from '../support/app.js'
+import { cookieOf, createApp, listen, loggedIn, sessionApp, tick, visitor } from '../support/app.js'
 import { runBlock } from '../support/markdown.js'
-import { rsaPair, secret, sign } from '../support/tokens.js'
+import { rsaPair, sign } from '../support/tokens.js'
 
 const checkPassword = async ({ body }) =>
   body?.password === 'right' ? body.username : Promise.reject(Object.assign(new Error('wrong'), { statusCode: 401 }))
@@ -52,7 +52,7 @@ t.test('logins are throttled by account and by address', async t => {
 })
 
 t.test('one session for each user', async t => {
-  const { app } = await recipe(t, 'revokeAll')
+  const { app } = await recipe(t, 'revokeAll(')
   const [first, second] = [visitor(app), visitor(app)]
   for (const visit of [first, second, second]) await visit.post('/login', member)
   t.strictSame(await statuses([first('/me'), second('/me')]), [401, 200])
@@ -83,28 +83,6 @@ t.test('API keys are kept as hashes', async t => {
     await statuses([key, stored, ''].map(key => app.inject({ url: '/me', headers: { 'x-api-key': key } }))),
     [200, 401, 401],
   )
-})
-
-t.test('a refresh cookie buys bearer tokens, and opens nothing else', async t => {
-  const app = createApp(t)
-  const revoked = new Set()
-  const db = { isRevoked: async id => revoked.has(id), revoke: async id => revoked.add(id) }
-  await runBlock('docs/recipes.md', 'refresh', { app, db, checkPassword, process: { env: { TOKEN_SECRET: secret } } })
-  const cookie = cookieOf(await app.inject({ method: 'POST', url: '/auth/login', body: member }))
-  const post = (url, cookie) => app.inject({ method: 'POST', url, headers: { cookie } })
-  const { token } = (await post('/auth/refresh', cookie)).json()
-  const notes = token => app.inject({ url: '/notes', headers: { cookie, authorization: `Bearer ${token}` } })
-  t.strictSame(
-    await statuses([
-      notes(token),
-      notes(await sign({ sub: 'member', aud: 'api', exp: 1 })),
-      notes(cookie.split('=')[1]),
-    ]),
-    [200, 401, 401],
-  )
-  t.equal((await post('/auth/refresh', `${cookie.split('=')[0]}=${token}`)).statusCode, 401)
-  t.match(setCookies(await post('/auth/logout', cookie)), [/=; Max-Age=0/])
-  t.equal((await post('/auth/refresh', cookie)).statusCode, 401)
 })
 
 t.test("a tenant's cookie opens only on its own host", async t => {

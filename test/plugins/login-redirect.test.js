@@ -32,6 +32,9 @@ t.test('a browser is sent to log in, and an API client keeps its 401', async t =
   t.equal(await ask('/page', { accept: '*/*' }), '401')
   t.equal(await ask('/page', { 'sec-fetch-mode': 'cors', accept: 'text/html' }), '401')
   t.equal(await ask('/page', { ...navigate, user: 'member' }), '403')
+  const htmx = { 'sec-fetch-mode': 'same-origin', accept: 'text/html', 'hx-request': 'true' }
+  t.equal(await ask('/page', { ...htmx, 'hx-target': 'div#body' }), '401', "htmx 4's fragment is no page")
+  t.equal(await ask('/page', { ...htmx, 'hx-target': 'body' }), '303 /login?lang=en&next=%2Fpage')
   t.equal(await ask('/login', navigate), '401', 'no loop')
   t.equal(await ask('/outside', navigate), '401')
   t.equal(runs, 0)
