@@ -19,10 +19,3 @@ export interface CookieAttributes {
  * in the list, or those for which the function returns `true`.
  */
 export type CsrfOption = boolean | { trustedOrigins: readonly string[] | ((origin: string) => Awaitable<boolean>) }
-
-declare module 'fastify' {
-  interface FastifyContextConfig {
-    /** `false` lets other sites send unsafe requests to this route. */
-    csrf?: boolean
-  }
-}

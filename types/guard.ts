@@ -280,17 +280,21 @@ export interface LoginRedirectOptions {
   to: string
 }
 
-interface GuardRouteConfig {
+interface AuthRouteConfig {
   /** `true` tells `denyByDefault` that this route needs no guard. It never cancels one. */
-  public?: boolean
+  public?: boolean | undefined
   /** `true` lets a guarded route's own `Cache-Control` stand, so that a CDN may serve the response to anyone. */
-  sharedCache?: boolean
+  sharedCache?: boolean | undefined
+  /** `false` skips the store on this route. `'passive'` does not extend the session, for polling. */
+  session?: boolean | 'passive' | undefined
+  /** `false` lets other sites send unsafe requests to this route. */
+  csrf?: boolean | undefined
 }
 
 declare module 'fastify' {
-  // Inherited, so that an app that already declares `public` there, required or not, still compiles.
+  // Inherited, so that an app that already declares one of these there, required or not, still compiles.
   // eslint-disable-next-line @typescript-eslint/no-empty-object-type
-  interface FastifyContextConfig extends GuardRouteConfig {}
+  interface FastifyContextConfig extends AuthRouteConfig {}
   interface FastifyInstance<RawServer, RawRequest, RawReply, Logger, TypeProvider> {
     /** Tells `denyByDefault` that a not-found handler is for anyone. Fastify reads `config` there, but its types omit it. */
     setNotFoundHandler(

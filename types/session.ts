@@ -142,8 +142,4 @@ declare module 'fastify' {
     /** Lists and ends users' sessions, in a scope that has the `session` plugin. */
     readonly sessions: AuthSuiteSessions
   }
-  interface FastifyContextConfig {
-    /** `false` skips the store on this route. `'passive'` does not extend the session, for polling. */
-    session?: boolean | 'passive'
-  }
 }

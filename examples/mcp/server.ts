@@ -36,7 +36,7 @@ app.post('/mcp', { preHandler: reader, config }, async (request, reply) => {
   if (messages.some(message => message?.params?.name === 'add-note')) writer.require(request)
 
   const server = createMcpServer(request.auth.token.sub)
-  const transport = new StreamableHTTPServerTransport({ sessionIdGenerator: undefined })
+  const transport = new StreamableHTTPServerTransport()
   await server.connect(transport)
   // A hijacked reply sends only the raw response's headers, so the CORS headers are copied there.
   for (const [name, value] of Object.entries(reply.getHeaders())) reply.raw.setHeader(name, value ?? '')

@@ -85,6 +85,6 @@ t.test('the exports are the promised ones, each with a doc comment', async t => 
     './socket.io': 'GuardedSockets guardSockets',
     './trpc': 'AuthContext authContext guarded',
     './graphql': 'AuthContext authContext guarded',
-    './nest': 'Allow AuthOf AuthSuite AuthSuiteModule AuthSuiteModuleOptions Public',
+    './nest': 'Allow AuthOf AuthSuite AuthSuiteModule AuthSuiteModuleOptions Loaded Public',
   })
 })

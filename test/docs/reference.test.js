@@ -85,6 +85,7 @@ t.test("the reference's one-line examples compile", async t => {
     tokens: 'BearerTokenOptions',
     config: "import('fastify').FastifyContextConfig",
     guardSockets: 'Parameters<typeof guardSockets>[3]',
+    'g.load': 'Parameters<typeof loggedIn.load>[1]',
     'g.watch': 'Parameters<typeof loggedIn.watch>[2]',
     'request.session.login': "Parameters<Session['login']>[1]",
     'app.sessions.revokeAll': "Parameters<Sessions['revokeAll']>[1]",
@@ -99,7 +100,7 @@ t.test("the reference's one-line examples compile", async t => {
   })
   const imports = entries.map(
     ([path, symbols]) =>
-      `import ${QUALIFIED[path] ? `* as ${QUALIFIED[path]}` : `{ ${symbols.map(({ name }) => name)} }`} from 'fastify-auth-suite${path.slice(1)}'`,
+      `import ${QUALIFIED[path] ? `* as ${QUALIFIED[path]}` : `{ ${symbols.map(({ name, flags }) => (flags & ts.SymbolFlags.Value ? name : `type ${name}`))} }`} from 'fastify-auth-suite${path.slice(1)}'`,
   )
   const examples = [...imports, "import bcrypt from 'bcrypt'", 'declare const record: SessionRecord', ...lines].join(
     '\n',

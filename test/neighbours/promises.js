@@ -20,7 +20,7 @@ const app = neighbour.create ? await neighbour.create(options) : (await import('
 if (isFirst) await neighbour.add?.(app)
 const { store, now } = await addPlugins(app)
 if (!isFirst) await neighbour.add?.(app)
-const { gate } = await addRoutes(app)
+const { gate, queries } = await addRoutes(app)
 const url = neighbour.start ? undefined : await app.listen({ host: '127.0.0.1', port: 0 })
 const send = neighbour.start ? await neighbour.start(app) : (path, options) => fetch(url + path, options)
 
@@ -41,6 +41,11 @@ const PROMISES = {
   },
   async 'no handler runs for a user whom a hook has logged out'() {
     same(await status('/leaving', await logIn()), 401)
+  },
+  async 'a loaded row reaches the handler from one query, and a missing one is hidden'() {
+    const [member, row] = [await logIn(), { org: 'acme', user: 'member' }]
+    same([await (await get('/orgs/acme', member)).json(), queries], [[row, row], ['acme']])
+    same([await status('/orgs/acme'), await status('/orgs/zeta', member)], [401, 404])
   },
   async 'a logout is final'() {
     const member = await logIn()

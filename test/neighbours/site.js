@@ -67,6 +67,17 @@ export async function addRoutes(app) {
   const gate = latch()
   for (const [name, declare] of Object.entries(GUARDED))
     await app.register(async scope => void (await declare(scope)), { prefix: `/${name}` })
+  const queries = []
+  const seat = member.load(
+    async (auth, { params }) => (queries.push(params.org), params.org === 'acme' && { ...params, user: auth.username }),
+    { otherwise: 404 },
+  )
+  await app.register(async scope => {
+    const show = seat
+      .permit((_auth, _request, { org }) => org === 'acme')
+      .handle((request, _reply, row) => [row, seat.loaded(request)])
+    seat.protect(scope).get('/orgs/:org', { preHandler: seat }, show)
+  })
   app.get('/forgotten', handler)
   app.get('/require', open, request => member.require(request) && 'private')
   app.get('/scoped', { preHandler: requireScopes('read') }, handler)
@@ -97,5 +108,5 @@ export async function addRoutes(app) {
       reply.headers({ 'cache-control': 'public, max-age=60', 'cdn-cache-control': 'max-age=60' }).send('private'),
     )
   })
-  return { gate }
+  return { gate, queries }
 }

@@ -3,8 +3,14 @@ import ts from 'typescript'
 import { readPage } from './markdown.js'
 import { ROOT } from './processes.js'
 
+// As strict as what `tsc --init` writes, which the README recommends.
 const OPTIONS = {
   strict: true,
+  exactOptionalPropertyTypes: true,
+  noUncheckedIndexedAccess: true,
+  verbatimModuleSyntax: true,
+  isolatedModules: true,
+  noUncheckedSideEffectImports: true,
   noEmit: true,
   skipLibCheck: true,
   experimentalDecorators: true,

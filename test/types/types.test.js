@@ -10,6 +10,7 @@ for (const [folder, promise] of Object.entries({
   scopes: 'protected scopes, controllers and require() are narrowed, and only behind their guard',
   untouched: 'code that compiles without the package compiles with it',
   'loaded-user': "a session's toAuth, get and set are typed",
+  loading: 'a loaded row has its type, optional inputs take undefined, and handle keeps a type provider',
   'since-6': 'an inline hook may follow a guard in one list, and what plain Fastify accepts from 6 on still compiles',
   loose: 'with nothing merged, everything compiles and nothing is any',
 })) {

@@ -54,6 +54,8 @@ export function testRules(t, name, start, { hasSubscriptions = true, isSocket = 
     t.strictSame([await call('me'), await call('report')], ['root', 'for admins'])
     s.admins.clear()
     t.strictSame([await call('report'), await call('me'), s.serverErrors()], ['AUTH_FORBIDDEN', 'root', []])
+    s.isHidden = true
+    t.strictSame([await call('report'), s.serverErrors()], ['AUTH_NOT_FOUND', []])
     if (hasSubscriptions) t.ok(await s.isQuiet(), 'a plain call leaves no watch')
   })
 
@@ -108,6 +110,15 @@ export function testRules(t, name, start, { hasSubscriptions = true, isSocket = 
     s.admins.clear()
     t.strictSame([await refusalOf(audit), await isCutOff(s, audit)], ['AUTH_FORBIDDEN', true])
     t.equal(await firstOf(client.follow('audit')), 'AUTH_FORBIDDEN')
+    await flows(s, news)
+    t.strictSame([news.got.filter(text => text === 'root').length, s.serverErrors()], [1, []])
+  })
+
+  test('a row that is now hidden ends its subscription, as a lost right does', async (t, s) => {
+    const client = s.client(await s.logIn('root'))
+    const [news, audit] = [await open(client, 'news'), await open(client, 'audit')]
+    s.isHidden = true
+    t.equal(await refusalOf(audit), 'AUTH_NOT_FOUND')
     await flows(s, news)
     t.strictSame([news.got.filter(text => text === 'root').length, s.serverErrors()], [1, []])
   })

@@ -22,10 +22,12 @@ export const socketWith = headers =>
  */
 export async function stage(t, setUp) {
   const s = { admins: new Set(['root']), revoked: new Set(), news: new EventEmitter().setMaxListeners(0), checks: 0 }
-  s.admin = loggedIn.permit(async ({ username }) => {
-    if (s.adminFault) throw s.adminFault
-    return s.admins.has(username)
-  })
+  s.admin = loggedIn
+    .load(() => !s.isHidden, { otherwise: 404 })
+    .permit(async ({ username }) => {
+      if (s.adminFault) throw s.adminFault
+      return s.admins.has(username)
+    })
   /** Greets at once, and then speaks only when `s.news` does. */
   s.feed = async function* (name) {
     const events = on(s.news, 'news')

@@ -165,3 +165,17 @@ t.test(
     for (const path of ['/', '/scoped']) t.strictSame(paths[path].head.security, [{ bearerToken: [] }])
   },
 )
+
+t.test('a guard that hides a row adds a 404, however it is built on', async t => {
+  const app = createApp(t)
+  await app.register(swagger, { openapi: { openapi: '3.1.0' }, transform: openapiSecurity() })
+  await app.register(session, { identify: data => data.username })
+  const hidden = loggedIn.load(handler, { otherwise: 404 })
+  const guards = [loggedIn.load(handler), hidden, hidden.load(handler).permit(() => true), anyOf(loggedIn, hidden)]
+  guards.forEach((preHandler, n) => app.get(`/${n}`, { preHandler }, handler))
+  const { paths } = await validDocument(t, app)
+  t.strictSame(
+    Object.values(paths).map(({ get }) => 404 in get.responses),
+    [false, true, true, true],
+  )
+})

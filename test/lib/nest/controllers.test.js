@@ -30,6 +30,26 @@ await onEachRelease(t, [], (t, nest) => {
     for (const [url, statuses] of Object.entries(expected)) t.strictSame(await s.statuses(url), statuses, url)
   }
 
+  t.test("@Loaded installs its guard and passes the row from one query, but never another user's", async t => {
+    const asked = []
+    const find = async ({ username }, { params }) => (asked.push(params.org), params.org === 'acme' && { username })
+    const member = loggedIn.load(find, { otherwise: 404 })
+    const canActivate = context =>
+      context
+        .getArgByIndex(0)
+        .session.login({ username: 'other' })
+        .then(() => true)
+    const orgs = decorated([Controller(), Allow(member)], {
+      show: [[Get('show/:org')], row => row, nest.Loaded(member.named('again'))],
+      swap: [[Get('swap/:org'), nest.UseGuards({ canActivate })], row => row, nest.Loaded(member)],
+    })
+    const lone = decorated([Controller(), Public()], { show: [[Get('lone/:org')], row => row, nest.Loaded(member)] })
+    const s = await nestSite(t, nest, () => ({ controllers: [orgs, lone] }))
+    t.strictSame([(await s.get('/show/acme', await s.logIn())).json(), asked], [{ username: 'member' }, ['acme']])
+    await admits(t, s, { '/lone/acme': MEMBERS, '/lone/zeta': [401, 404, 404], '/swap/acme': [401, 401, 401] })
+    t.throws(() => nest.Loaded(loggedIn), { code: 'AUTH_INVALID_USE', message: /@AuthOf/ })
+  })
+
   for (const isTesting of [false, true]) {
     t.test(
       `@Public() cancels only the fallback, ${isTesting ? 'in a testing module' : 'under NestFactory'}`,

@@ -30,7 +30,10 @@ function newState() {
   const isAdmin = async ({ username }) => (s.adminFault ? Promise.reject(s.adminFault) : s.admins.has(username))
   return Object.assign(s, {
     store: watchedStore({ slow: true }),
-    admin: loggedIn.permit(isAdmin).named('admin'),
+    admin: loggedIn
+      .load(() => !s.isHidden, { otherwise: 404 })
+      .permit(isAdmin)
+      .named('admin'),
     async *feed(name) {
       const events = on(s.news, 'news')
       yield name

@@ -184,3 +184,66 @@ t.test("a session that is longer than the browser's 400 days gets its cookie aga
     t.equal(Math.max(...[...sentOn, 730].map((day, index) => day - (sentOn[index - 1] ?? 0))), 15)
   }
 })
+
+t.test('expiresAt is the stored end once the request is over, with a write or without', async t => {
+  for (const change of [() => {}, data => (data.visits = Math.random())]) {
+    const { app, start, run, now } = await sessionApp(t, { maxLifetime: '1h' })
+    const [began, cookie] = [now(), await start({ username: 'member' })]
+    const inMinutes = date => (date - began) / MINUTE
+    // Half a minute gains too little for an extension.
+    for (const [at, url, wanted] of [
+      [10, '/passive', 30],
+      [10, '/', 40],
+      [10.5, '/', 40],
+      [35, '/', 60],
+      [50, '/passive', 60],
+    ]) {
+      now.advance(began + at * MINUTE - now())
+      const shown = await run(cookie, ({ session }) => (change(session.data), [inMinutes(session.expiresAt)]), { url })
+      const [stored] = await app.sessions.list('member')
+      t.strictSame([...shown.json(), inMinutes(stored.expiresAt)], [wanted, wanted], `${url} at ${at}`)
+    }
+  }
+})
+
+t.test('expiresAt follows a login and a logout, and is undefined wherever no stored session was loaded', async t => {
+  const { start, run, now, store } = await sessionApp(t)
+  const left = ({ session }) => String(session.expiresAt && (session.expiresAt - now()) / DAY)
+  const cookie = await start({ username: 'member' })
+  const after = action => async request => (await action(request.session), left(request))
+  t.equal(
+    (
+      await run(
+        undefined,
+        after(session => session.login({ username: 'a' }, { expiration: '7d' })),
+      )
+    ).body,
+    '7',
+  )
+  const absent = [await run(undefined, left), await run(cookie, left, { url: '/skip' })]
+  store.before.load = () => Promise.reject(new Error('down'))
+  absent.push(await run(cookie, left))
+  delete store.before.load
+  absent.push(
+    await run(
+      cookie,
+      after(session => session.destroy()),
+    ),
+  )
+  t.strictSame(
+    absent.map(each => each.body),
+    Array(4).fill('undefined'),
+  )
+})
+
+t.test('expiresAt counts no extension once the headers have left', async t => {
+  const { start, run, now } = await sessionApp(t)
+  const cookie = await start({ username: 'member' })
+  now.advance(10 * MINUTE)
+  const stream = ({ session }, reply) =>
+    void reply
+      .hijack()
+      .raw.writeHead(200)
+      .end(String((session.expiresAt - now()) / MINUTE))
+  t.equal((await run(cookie, stream)).body, '20')
+})
