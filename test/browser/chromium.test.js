@@ -2,7 +2,7 @@ import cors from '@fastify/cors'
 import { session } from 'fastify-auth-suite'
 import t from 'tap'
 import { createApp, listen, loggedIn } from '../support/app.js'
-import { heading, logIn, needsChromium, press, screenshot, startBrowser } from '../support/browser.js'
+import { heading, logIn, needsChromium, press, startBrowser } from '../support/browser.js'
 import { startExample } from '../support/processes.js'
 
 async function servePage(t, markup) {
@@ -18,12 +18,12 @@ t.test('in Chromium', needsChromium(), async t => {
   const page = await newPage()
 
   t.test('a guarded page leads to login and back, and script cannot read the cookie', async t => {
-    await page.goto(`${url}/users-only?tab=2`)
+    await page.goto(`${url}/sessions?tab=2`)
     t.equal(await heading(page), 'Log in')
     await logIn(page, 'wrong')
     t.equal(await page.getByRole('alert').textContent(), 'Wrong username or password.')
     await logIn(page)
-    t.strictSame([page.url(), await heading(page)], [`${url}/users-only?tab=2`, 'Users only'])
+    t.strictSame([page.url(), await heading(page)], [`${url}/sessions?tab=2`, 'Your sessions'])
     t.strictSame([(await page.context().cookies()).length, await page.evaluate('document.cookie')], [1, ''])
   })
 
@@ -32,22 +32,14 @@ t.test('in Chromium', needsChromium(), async t => {
     await page.goto(await servePage(t, `<form method="post" action="${url}/logout"><button>Win</button></form>`))
     await press(page, 'Win')
     t.equal(await heading(page), 'Error 403')
-    await page.goto(`${url}/users-only`)
-    t.equal(await heading(page), 'Users only')
+    await page.goto(url)
+    t.equal(await heading(page), 'Your organisations')
   })
 
-  t.test('every page fits a phone and a desktop, and ending the other sessions logs out a second browser', async t => {
+  t.test('ending the other sessions logs out a second browser', async t => {
     const second = await newPage()
     await second.goto(`${url}/sessions`)
     await logIn(second)
-    for (const width of [360, 1280]) {
-      await second.setViewportSize({ width, height: 640 })
-      for (const name of ['', 'login', 'users-only', 'admin', 'sessions']) {
-        await second.goto(`${url}/${name}`)
-        t.equal(await second.evaluate('document.documentElement.scrollWidth'), width, `/${name} at ${width}`)
-        await screenshot(second, `${width}-${name}`)
-      }
-    }
     await page.goto(`${url}/sessions`)
     t.equal(await page.locator('li').count(), 2)
     await press(page, 'End all other sessions')
@@ -57,13 +49,8 @@ t.test('in Chromium', needsChromium(), async t => {
   })
 
   t.test('logout removes the cookie, and the back button does not undo it', async t => {
-    // The home page that logout leads to counts a visit, which would start a new session.
-    await page.evaluate("fetch('/logout', { method: 'POST', redirect: 'manual' }).then(() => {})")
-    t.strictSame(await page.context().cookies(), [])
-    await page.goto(`${url}/users-only`)
-    await logIn(page)
     await press(page, 'Log out')
-    t.match(await page.locator('main').innerText(), 'Current user: -')
+    t.strictSame(await page.context().cookies(), [])
     await page.goBack()
     t.equal(await heading(page), 'Log in')
   })

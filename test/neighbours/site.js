@@ -50,7 +50,7 @@ export const GUARDED = {
 
 export const GUARDED_PATHS = [
   ...Object.keys(GUARDED).map(prefix => `/${prefix}/x`),
-  ...['/forgotten', '/require', '/scoped', '/data', '/leaving', '/download', '/cached', '/orgs/acme'],
+  ...['/forgotten', '/require', '/scoped', '/data', '/leaving', '/download', '/cached', '/orgs/:org'],
 ]
 
 export async function addPlugins(app) {
