@@ -54,19 +54,17 @@ type Found<Result> = 0 extends 1 & Result
   : Result extends false | 0 | 0n | '' | null | undefined
     ? never
     : Result extends Error
-      ? 'stack' extends keyof Result
+      ? keyof Error extends keyof Result
         ? never
         : Result
       : NonNullable<Result>
-
-declare const takes: unique symbol
 
 /**
  * The `this` of a signature that only a guard with no value has. Such a guard passes no further argument, so it also takes
  * a function with an optional parameter of its own in that place.
  */
 // eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- a method may be taken off its guard
-type WithNoValue = { readonly [takes]?: (value: unknown) => void } | void
+type WithNoValue = { readonly '~takes'?: (value: unknown) => void; valueOf(): unknown } | void
 
 /**
  * A hook that lets a request in only if `request.auth` is a `Narrowed`, and tells the handler's types so.
@@ -78,15 +76,20 @@ export interface Guard<Narrowed, Value = unknown> {
   (request: RequestOn<Guarded<Narrowed>>, reply: unknown, done: (error?: Error) => void): void
 
   /** A phantom for `WithNoValue`. A conditional type there would keep a guard that loads from being a `Guard<Narrowed>`. */
-  [takes]?(value: Value): void
+  '~takes'?(value: Value): void
 
   /** Narrows further. A request that fails it gets 401, since other credentials might pass. */
   and<Narrower extends Narrowed>(
     predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
   ): Guard<Narrower, Value>
+  and<Narrower extends Narrowed>(
+    this: WithNoValue,
+    predicate: (auth: Narrowed) => auth is Narrower,
+  ): Guard<Narrower, Value>
   and<Route extends RouteGenericInterface, Narrower extends Value>(
     predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
   ): Guard<Narrowed, Narrower>
+  and(this: WithNoValue, predicate: (auth: Narrowed) => Awaitable<boolean>): Guard<Narrowed, Value>
   and(predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => Awaitable<boolean>): Guard<Narrowed, Value>
 
   /**

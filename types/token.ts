@@ -149,14 +149,20 @@ export type SignOptions = Pick<TokenSignerOptions, 'expiresIn' | 'audience'>
 /** The claims that have a name in `Claims`. Without its index signature, a type that is an interface fits too. */
 type NamedClaims = { [Name in keyof Claims as string extends Name ? never : Name]: Claims[Name] }
 
-/** Claims to sign. The first form takes a literal with further claims, and the second a value whose type is an interface. */
-export type ClaimsToSign = OrUndefined<NamedClaims> & ({ [claim: string]: unknown } | object)
+/** Only an index signature of `any` takes a value whose type is an interface. A promise or a list stays out. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type OtherClaims = { [claim: string]: any; then?: never; [Symbol.iterator]?: never }
+
+export type ClaimsToSign = Claims | (OrUndefined<NamedClaims> & OtherClaims)
 
 /** What `tokenSigner` returns. It also honours an `exp`, `aud` or `iss` in the claims, unless they have an `iat`. */
-export interface SignToken {
+export type SignToken = Signing['sign']
+
+/** As a method, it also takes a stand-in whose parameter is plain `Claims`. */
+interface Signing {
   // eslint-disable-next-line @typescript-eslint/unified-signatures -- apart, the second one fits `list.map(sign)`
-  (claims: ClaimsToSign, options: SignOptions | undefined): string
-  (claims: ClaimsToSign): string
+  sign(claims: ClaimsToSign, options: SignOptions | undefined): string
+  sign(claims: ClaimsToSign): string
 }
 
 declare module 'fastify' {

@@ -4,6 +4,7 @@ import type { Guard, WatchOptions } from '../../types/guard.js'
 import { AuthState } from '../auth/state.js'
 import { ScopeRecord } from '../guards/records/scope.js'
 import { hookRules } from '../guards/rules/known-functions.js'
+import { outdateLoads } from '../guards/rules/load.js'
 import { isObject, Options } from '../options/options.js'
 import { errors } from '../reporting/errors.js'
 import { SessionSlot } from '../session/slot.js'
@@ -101,7 +102,10 @@ export class Caller {
   async admit<User>(guard: Judge<User>, kind: CallKind): Promise<AdmittedCall<User>> {
     const { transport, authorization } = this.#parts
     try {
-      return await admit(guard, await transport.authenticate(authorization))
+      const request = await transport.authenticate(authorization)
+      // A client can put several mutations in one request, and an earlier one may have taken the right away.
+      if (kind === 'mutation') outdateLoads(request)
+      return await admit(guard, request)
     } catch (error) {
       await transport.beforeFailure(error, kind)
       throw error

@@ -1,4 +1,4 @@
-import { GraphQLError, type GraphQLResolveInfo, OperationTypeNode, versionInfo } from 'graphql'
+import { GraphQLError, type GraphQLResolveInfo, versionInfo } from 'graphql'
 import type { Guard, WatchOptions } from '../../types/guard.js'
 import { limitResponse } from '../http/cache-policy.js'
 import { isObject } from '../options/options.js'
@@ -16,7 +16,7 @@ import {
   watchOptionsOf,
 } from './caller.js'
 import { authorizationIn } from './client-token.js'
-import { httpTransport, SharingSocketTransport, type Transport } from './transports.js'
+import { httpTransport, kindOfField, SharingSocketTransport, type Transport } from './transports.js'
 import { isAsyncIterable } from './watched-iterator.js'
 
 export type { AuthContext }
@@ -115,9 +115,8 @@ export function guarded(
     const field =
       info.parentType === info.schema.getSubscriptionType() ? info.parentType.getFields()[info.fieldName] : undefined
     const staysOpen: boolean = field !== undefined && field.resolve !== resolver
-    const isInSubscription = info.operation.operation === OperationTypeNode.SUBSCRIPTION
     try {
-      const admission = await caller.admit(guard, staysOpen ? 'subscription' : isInSubscription ? 'event' : 'call')
+      const admission = await caller.admit(guard, staysOpen ? 'subscription' : kindOfField(info.operation.operation))
       const result: unknown = await resolve.call(this, admission.auth, parent, args, context, info)
       reportLostChange(admission)
       return staysOpen && isAsyncIterable(result) ? caller.watch(result, guard, admission, translate) : result

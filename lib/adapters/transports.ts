@@ -24,7 +24,11 @@ export const hasLapsed = (error: unknown): boolean =>
   error instanceof errors.Unauthorized && Reflect.get(error, 'reason') !== 'missing'
 
 /** An `event` is a field in an event of a GraphQL subscription, which the client has not asked for anew. */
-export type CallKind = 'call' | 'subscription' | 'event'
+export type CallKind = 'call' | 'mutation' | 'subscription' | 'event'
+
+/** The kind of a GraphQL field in this kind of operation, unless the field itself subscribes. */
+export const kindOfField = (operation: string | undefined): CallKind =>
+  operation === 'subscription' ? 'event' : operation === 'mutation' ? operation : 'call'
 
 export interface Transport {
   /** Resolves to a request for the guards, by today's session and rights. */

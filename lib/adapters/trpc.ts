@@ -105,7 +105,7 @@ export function guarded<User>(
       throw translate(error)
     }
 
-    const admission = await caller.admit(guard, type === 'subscription' ? type : 'call').catch(fail)
+    const admission = await caller.admit(guard, type === 'query' ? 'call' : type).catch(fail)
     const result = await next({ ctx: { auth: admission.auth } })
     reportLostChange(admission)
     // tRPC has made a 500 of whatever the procedure threw, which may be a refusal of ours.

@@ -3,7 +3,7 @@ import type { GraphQLResolveInfo } from 'graphql'
 import { Caller, isFastifyReply } from '../adapters/caller.js'
 import { authorizationIn } from '../adapters/client-token.js'
 import type { authContext } from '../adapters/graphql.js'
-import type { CallKind } from '../adapters/transports.js'
+import { type CallKind, kindOfField } from '../adapters/transports.js'
 import { limitResponse } from '../http/cache-policy.js'
 import { isObject } from '../options/options.js'
 
@@ -54,7 +54,7 @@ const infoOf = (call: ArgumentsHost): Partial<GraphQLResolveInfo> =>
 export function kindOf(call: ArgumentsHost): CallKind {
   const { parentType, schema, operation } = infoOf(call)
   if (parentType !== undefined && parentType === schema?.getSubscriptionType()) return 'subscription'
-  return String(operation?.operation) === 'subscription' ? 'event' : 'call'
+  return kindOfField(operation?.operation)
 }
 
 /** Says whether a call resolves a field of an object that another resolver has returned. */

@@ -1,5 +1,6 @@
 import { createSigner } from 'fast-jwt'
 import type { Claims, ClaimsToSign, SignOptions, SignToken, TokenSignerOptions } from '../../types/token.js'
+import { isPromise } from '../async/awaitable.js'
 import { errors } from '../reporting/errors.js'
 import { isObject, Options } from '../options/options.js'
 import { onceLogger } from '../reporting/warn-once.js'
@@ -77,6 +78,7 @@ export function tokenSigner(options: TokenSignerOptions): SignToken {
         `A token signer takes an object of claims, with sub, iss, aud and jti as strings. Check ${mistyped}`,
       )
     }
+    if (isPromise(given)) throw new errors.InvalidUse('A token signer got a promise of claims. Await it first')
     if (typeof list === 'function')
       throw new errors.InvalidUse('A token signer takes no callback: it returns the token')
     // `list.map(sign)` passes an index and the list.

@@ -21,7 +21,7 @@ async function recipe(t) {
   return { app, db, users, as, me }
 }
 const [ROOT, ACTING] = [
-  { id: 0, admin: true },
+  { id: 0, admin: true, actor: null },
   { id: 2, admin: false, actor: 'root' },
 ]
 
@@ -85,9 +85,9 @@ t.test('whoever logs in on that browser is themselves, and does not become the a
     const browser = await as('root')
     await browser.post('/act-as/member')
     await browser.post('/login', { username })
-    t.strictSame(await me(browser.cookie()), { id, admin: false })
+    t.strictSame(await me(browser.cookie()), { id, admin: false, actor: null })
     await browser.post('/stop-acting')
-    t.strictSame(await me(browser.cookie()), { id, admin: false })
+    t.strictSame(await me(browser.cookie()), { id, admin: false, actor: null })
   }
 })
 
@@ -97,4 +97,12 @@ t.test('of two tabs that start at once one is refused, and the other gets the us
   const responses = await Promise.all(['member', 'other'].map(name => admin.post(`/act-as/${name}`)))
   const statuses = responses.map(each => each.statusCode)
   t.strictSame([statuses.toSorted(), (await me(admin.cookie())).id], [[200, 409], 2 + statuses.indexOf(200)])
+})
+
+t.test("a visitor's session that happens to have an id is nobody", async t => {
+  const { app, me } = await recipe(t)
+  app.post('/pick', ({ session }) => (session.data.id = 2))
+  const visit = visitor(app)
+  await visit.post('/pick')
+  t.equal((await me(visit.cookie())).statusCode, 401)
 })

@@ -7,7 +7,8 @@ import { secret } from '../support/tokens.js'
 async function recipe(t, before) {
   const [app, store] = [createApp(t), watchedStore({ slow: true })]
   await before?.(app)
-  const given = { app, store, loggedIn, checkPassword: () => 'member', process: { env: { TOKEN_SECRET: secret } } }
+  const db = { findUser: async name => !db.isDeleted && { name } }
+  const given = { app, db, store, loggedIn, checkPassword: () => 'member', process: { env: { TOKEN_SECRET: secret } } }
   await runBlock('docs/recipes.md', 'bySession', given)
   const post = (url, headers, body = {}) => app.inject({ method: 'POST', url, headers, body })
   async function logIn(isApp) {
@@ -15,7 +16,7 @@ async function recipe(t, before) {
     return isApp ? { 'refresh-token': response.headers['refresh-token'] } : { cookie: cookieOf(response) }
   }
   const mint = async headers => ({ authorization: `Bearer ${(await post('/auth/token', headers)).json().token}` })
-  return { store, post, logIn, mint, notes: headers => app.inject({ url: '/notes', headers }) }
+  return { db, store, post, logIn, mint, notes: headers => app.inject({ url: '/notes', headers }) }
 }
 
 for (const isApp of [false, true]) {
@@ -52,4 +53,11 @@ t.test('a token mints nothing, even where a parent scope turns tokens into users
   const toAuth = ({ sub }) => ({ username: sub })
   const { post, logIn, mint } = await recipe(t, app => app.register(bearerToken, { secret, toAuth }))
   t.equal((await post('/auth/token', await mint(await logIn(true)))).statusCode, 401)
+})
+
+t.test('a deleted user mints nothing', async t => {
+  const { db, post, logIn } = await recipe(t)
+  const refresh = await logIn(true)
+  db.isDeleted = true
+  t.equal((await post('/auth/token', refresh)).statusCode, 401)
 })

@@ -10,6 +10,7 @@ import { asError } from '../../reporting/errors.js'
 import { surviving } from '../../reporting/survive.js'
 import { ScopeRecord } from '../records/scope.js'
 import { enforceAgain, type HookDone } from '../rules/enforce.js'
+import { outdateLoads } from '../rules/load.js'
 import { isPreflight } from '../rules/preflight.js'
 import { type PostponedMiddleware, progressOf } from '../rules/progress.js'
 import type { Rule } from '../rules/rule.js'
@@ -47,7 +48,8 @@ function passesAll([rule, ...rest]: readonly Rule[], state: AuthState): Awaitabl
 }
 
 function whenJudged({ rules, state }: PostponedMiddleware, proceed: (passes: boolean) => void, fail: HookDone): void {
-  const outcome = passesAll(rules, state)
+  // Hooks may be still to come that a loader depends on, such as one that sets the tenant. So the route loads afresh.
+  const outcome = after(passesAll(rules, state), passes => (outdateLoads(state.reply.request), passes))
   if (!isPromise(outcome)) return proceed(outcome)
   outcome.then(proceed).then(
     undefined,

@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util'
 import type { FastifyRequest } from 'fastify'
 import { AuthState } from '../../auth/state.js'
 import type { Answer } from './progress.js'
@@ -17,13 +16,13 @@ export function contentsOf(auth: object, request: FastifyRequest): unknown[] {
   return [AuthState.of(request)?.session?.fingerprint, ...Object.entries(auth as Record<string, unknown>).flat()]
 }
 
-export const areSame = (some: readonly unknown[], others: readonly unknown[]): boolean =>
-  some.length === others.length && some.every((each, n) => Object.is(each, others[n]))
+export const areSame = (some: readonly unknown[], others: readonly unknown[], isSame = Object.is): boolean =>
+  some.length === others.length && some.every((each, n) => isSame(each, others[n]))
 
 export const cannotWait = (keep: KeepAnswer): boolean =>
   keep === 'if-same-user' || keep === 'as-loaded' || keep === 'from-now-on'
 
-/** `given` is the loaded value that the callback would get now. */
+/** `given` is the loaded value that the answer must be about. */
 export function stillHolds(
   earlier: Answer,
   auth: object,
@@ -33,9 +32,8 @@ export function stillHolds(
 ): boolean {
   // A login keeps the session's object, so the same object may by now be another user's.
   if (earlier.auth !== auth || earlier.user !== sessionUser(request)) return false
-  if (!cannotWait(keep)) return Object.is(earlier.given, given) && areSame(earlier.contents, contentsOf(auth, request))
-  // A synchronous loader may just have run again, and made a new object of the same row.
-  if (!isDeepStrictEqual(earlier.given, given)) return false
+  if (!Object.is(earlier.given, given)) return false
+  if (!cannotWait(keep)) return areSame(earlier.contents, contentsOf(auth, request))
   if (keep === 'from-now-on') earlier.contents = contentsOf(auth, request)
   return true
 }

@@ -27,7 +27,8 @@ export function checkThat(predicate: Predicate, refusal: Refusal, takesValue = f
     const given = takesValue ? carrier?.value : undefined
     const mayKeep = keep !== 'never' && (keep !== 'if-unchanged-except-permits' || refusal.status === 401)
     const earlier = mayKeep ? progressOf(request).answers?.get(check) : undefined
-    if (earlier !== undefined && stillHolds(earlier, auth, request, given, keep)) return judge(earlier.answer)
+    if (earlier !== undefined && stillHolds(earlier, auth, request, takesValue ? carrier?.judged : undefined, keep))
+      return judge(earlier.answer)
     const answer = takesValue ? predicate(auth, request, given) : predicate(auth, request)
     if (!isPromise(answer)) return judge(answer)
     const user = sessionUser(request)

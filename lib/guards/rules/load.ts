@@ -21,18 +21,32 @@ function isEmptyResult(value: unknown): boolean {
 
 const isNothing = (value: unknown): boolean => isNobody(value) || value instanceof Error || isEmptyResult(value)
 
-/** Returns values that differ once the body has been read, or a schema or a hook has changed what the client sent. */
+/** Parsers make lists, and objects with no class. Those of the router and of the query have an empty prototype. */
+const isParsed = (value: unknown): value is object =>
+  Array.isArray(value) ||
+  (isObject(value) && Object.getPrototypeOf(Object.getPrototypeOf(value) ?? Object.prototype) === null)
+
+/** Lists all that the client sent, at any depth, so that a change by a parser, a schema or a hook shows. */
 function inputsOf({ params, query, body }: FastifyRequest): unknown[] {
-  const inputs = [body]
-  for (const part of [params, query, body]) {
-    const fields = isObject(part) && !ArrayBuffer.isView(part) ? Object.entries(part) : []
-    inputs.push(fields.length)
-    // A schema that turns '7' into 7 has changed nothing that is worth a second query.
-    for (const [name, value] of fields)
-      inputs.push(name, typeof value === 'number' || typeof value === 'boolean' ? String(value) : value)
+  const inputs: unknown[] = []
+  // A loop and not a recursion, since the client chooses the depth. A set visits what is added to it, and each only once.
+  const parts = new Set<object>([[params, query, body]])
+  for (const part of parts) {
+    const values: unknown[] = Array.isArray(part) ? part : Object.entries(part).flat()
+    inputs.push(values.length)
+    for (const value of values) {
+      if (isParsed(value)) parts.add(value)
+      inputs.push(isParsed(value) ? parts.size : value)
+    }
   }
   return inputs
 }
+
+const isScalar = (value: unknown): value is number | boolean => typeof value === 'number' || typeof value === 'boolean'
+
+/** A schema that turns '7' into 7 has changed nothing that is worth a second query. */
+const isSameInput = (before: unknown, now: unknown): boolean =>
+  Object.is(before, now) || (isScalar(now) && before === String(now))
 
 /** Such a request lasts as long as its connection, so an answer may be hours old. One from `rawAuth` has no response. */
 function isLasting(request: FastifyRequest): boolean {
@@ -40,23 +54,15 @@ function isLasting(request: FastifyRequest): boolean {
   return state === undefined || state.readOnly !== undefined || state.reply.sent || headersHaveLeft(state.reply)
 }
 
-/** Returns the earlier call that this check may use, if there is one. */
-function reusable(
-  { newest, answered }: Loads,
-  auth: object,
-  request: FastifyRequest,
-  given: unknown,
-  keep: KeepAnswer,
-): Load | undefined {
-  const last = answered?.load
-  // `require` and `allows` ask a synchronous loader again after a change, as they do a synchronous `permit`.
-  if (last !== undefined && cannotWait(keep) && (isPromise(last.answer) || keep !== 'if-same-user'))
-    return stillHolds(last, auth, request, given, 'if-same-user') ? last : undefined
-  if (newest === undefined || (keep !== 'if-unchanged' && isLasting(request))) return undefined
-  // `protect` asks ahead of middleware, and so ahead of hooks that the app had every reason to think had run.
-  if (keep === 'if-unchanged-except-permits' && !areSame(newest.decorations, Object.values(request))) return undefined
-  const isSame = stillHolds(newest, auth, request, given, 'if-unchanged') && areSame(newest.inputs, inputsOf(request))
-  return isSame ? newest : undefined
+/** Says whether a call was made about the request as it is now. */
+function isCurrent(load: Load, auth: object, request: FastifyRequest, given: unknown, keep: KeepAnswer): boolean {
+  if (load.round !== progressOf(request).loadRound || (keep !== 'if-unchanged' && isLasting(request))) return false
+  return stillHolds(load, auth, request, given, 'if-unchanged') && areSame(load.inputs, inputsOf(request), isSameInput)
+}
+
+/** Makes each loader of the request run again, for the next check that can wait for it. */
+export function outdateLoads(request: FastifyRequest): void {
+  progressOf(request).loadRound++
 }
 
 /** Records a call that has just been made. What changes while it waits counts as a change since. */
@@ -81,7 +87,7 @@ function noteCall(loads: Loads, returned: unknown, auth: object, request: Fastif
     user,
     contents,
     inputs: inputsOf(request),
-    decorations: Object.values(request),
+    round: progressOf(request).loadRound,
   }
   if (answer === undefined) onAnswer(returned)
   return (loads.newest = load)
@@ -95,15 +101,26 @@ export function checkLoad(loader: Predicate, refusal: Refusal, takesValue = fals
     const all = (progressOf(request).loads ??= new WeakMap())
     const loads = all.get(check) ?? { count: 0 }
     all.set(check, loads)
-    const given = takesValue ? carrier?.value : undefined
-    const load =
-      reusable(loads, auth, request, given, keep) ??
-      noteCall(loads, takesValue ? loader(auth, request, given) : loader(auth, request), auth, request, given)
-    return after(load.result ?? load.answer, () => {
-      if (hasLeft(load.user, request)) return UNAUTHORIZED
-      if (isNothing(load.result?.value)) return refusal
-      if (carrier !== undefined) carrier.value = load.result?.value
+    const { value: given, judged } = (takesValue ? carrier : undefined) ?? {}
+    const call = () => (takesValue ? loader(auth, request, given) : loader(auth, request))
+    const conclude = ({ user, result }: Load, value: unknown): Refusal | undefined => {
+      if (hasLeft(user, request)) return UNAUTHORIZED
+      if (isNothing(value)) return refusal
+      if (carrier !== undefined) [carrier.value, carrier.judged] = [value, result?.value]
       return undefined
-    })
+    }
+
+    const last = cannotWait(keep) ? loads.answered?.load : undefined
+    if (last !== undefined && stillHolds(last, auth, request, judged, 'if-same-user')) {
+      // After a change, `require` and `allows` ask a synchronous loader again, as they do a synchronous `permit`. Its new
+      // row serves that one check, since no async predicate could judge it in time.
+      const asksAgain =
+        keep === 'if-same-user' && !isPromise(last.answer) && !isCurrent(last, auth, request, given, keep)
+      return after(asksAgain ? call() : last.result?.value, value => conclude(last, value))
+    }
+    const { newest } = loads
+    const load =
+      newest && isCurrent(newest, auth, request, given, keep) ? newest : noteCall(loads, call(), auth, request, given)
+    return after(load.result ?? load.answer, () => conclude(load, load.result?.value))
   }
 }

@@ -17,8 +17,8 @@ export interface Answer {
 export interface Load extends Answer {
   /** The request's parameters, query and body. */
   readonly inputs: unknown[]
-  /** The request's other fields, such as a tenant that a hook has set. */
-  readonly decorations: unknown[]
+  /** The request's `loadRound` at the time. */
+  readonly round: number
   /** What the loader found, once it has answered. */
   result?: { readonly value: unknown }
 }
@@ -45,6 +45,8 @@ export class GuardProgress {
   answers: WeakMap<Check, Answer> | undefined
   /** load.ts: the calls of each loader. */
   loads: WeakMap<Check, Loads> | undefined
+  /** load.ts: it goes up when the loaders' answers may be out of date, in a way that the request does not show. */
+  loadRound = 0
   /** last-check.ts: the rules that have let the request in so far. */
   passed: Rule[] | undefined
   /** last-check.ts: the route's guards that must pass before the handler, whether or not a hook has run them. */

@@ -14,6 +14,21 @@ t.jobs = 4
 function testServer(name, start) {
   testRules(t, name, start)
 
+  t.test(`${name}: a query's fields share one load, and each field of a mutation loads afresh`, async t => {
+    let [loads, tickets] = [0, 1]
+    const holder = loggedIn.load(async () => (loads++, tickets))
+    const s = await start(t, s => {
+      s.typeDefs += ' extend type Query { left: Int } type Mutation { spend: Int }'
+      s.resolvers.Query.left = guarded(holder, () => tickets)
+      s.resolvers.Mutation = { spend: guarded(holder, () => --tickets) }
+    })
+    const headers = await s.logIn()
+    const ask = async query =>
+      (await s.app.inject({ method: 'POST', url: '/graphql', headers, body: { query } })).json().data
+    t.strictSame([await ask('{ a: left b: left }'), loads], [{ a: 1, b: 1 }, 1])
+    t.strictSame(await ask('mutation { a: spend b: spend }'), { a: 0, b: null })
+  })
+
   t.test(
     `${name}: a refused field has its code and spares its siblings, and the app's own error stays as it is`,
     async t => {

@@ -7,6 +7,7 @@ import { decorated, nestSite } from './site.js'
 
 const typeDefs = `
   type Query { me: String, plain: String, report: String, person: Person }
+  type Mutation { spend: Int }
   type Person { name: String, pay: String }
   type Subscription { news: String, audit: String }`
 
@@ -104,5 +105,16 @@ export function testResolvers(t, nest, name, driverOptions) {
     const withMethod = methods => start(t, {}, () => [decorated([Resolver('Person')], methods)])
     await t.rejects(withMethod({ find: [[nest.ResolveReference()], () => ({})] }), /fieldResolverEnhancers/)
     await t.rejects(withMethod({ __resolveType: [[ResolveField(), Allow(loggedIn)], () => ''] }), /runs no guard/)
+  })
+
+  t.test(`${name}: each field of a mutation gets a row of its own from @Loaded`, async t => {
+    let tickets = 2
+    const spend = [[nest.Mutation('spend')], left => (tickets--, left), nest.Loaded(loggedIn.load(async () => tickets))]
+    const s = await start(t, {}, () => [decorated([Resolver()], { spend })])
+    t.strictSame((await s.query('mutation { a: spend b: spend c: spend }', await s.logIn())).data, {
+      a: 2,
+      b: 1,
+      c: null,
+    })
   })
 }

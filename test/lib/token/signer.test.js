@@ -75,3 +75,10 @@ t.test('one warning says that the signer replaced an exp or aud that looks hand-
     t.match([messages, messages.length], [expected, expected.length])
   }
 })
+
+t.test('a signer refuses claims that were not awaited', async t => {
+  t.throws(() => tokenSigner({ secret })(Promise.resolve({ sub: 'member' })), {
+    code: 'AUTH_INVALID_USE',
+    message: /Await/,
+  })
+})

@@ -213,3 +213,7 @@ member.handle(list)
 member.run(request, latest)
 // @ts-expect-error the row would arrive as the flag
 member.permit(mayRead)
+loggedIn.and((auth: LoggedIn, request?: unknown, isStrict?: boolean) => isStrict === true)
+const service = { run: loggedIn.run }
+service.run(request, latest)
+export const { permit, handle } = loggedIn

@@ -64,3 +64,10 @@ app.post(
   ),
 )
 app.get('/f', { config: { public: perhaps, sharedCache: perhaps, session: perhaps, csrf: perhaps } }, () => 'ok')
+
+// @ts-expect-error the claims were not awaited
+sign(Promise.resolve(access))
+// @ts-expect-error a list holds no claims
+sign([access])
+export const standIn: typeof sign = (claims: Claims) => String(claims.sub)
+export const wrapper: typeof sign = (claims: Parameters<typeof sign>[0]) => String(claims['org'])

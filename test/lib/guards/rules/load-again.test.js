@@ -256,17 +256,19 @@ t.test(
   'after a change, allows asks a synchronous loader again, as it does a permit, and loaded keeps the row',
   async t => {
     const { app, findNow, as } = await tenants(t)
-    const current = loggedIn.load(auth => findNow(auth.username, auth.org)).permit(async () => true)
+    const current = loggedIn
+      .load(auth => findNow(auth.username, auth.org) && { org: auth.org, method() {} })
+      .permit(async () => true)
     app.get('/', { preHandler: current }, request => {
       request.session.data.notice = 'saved'
       const afterWrite = current.allows(request)
       request.session.data.org = 'zeta'
-      return [afterWrite, current.loaded(request).org, current.allows(request)]
+      return [afterWrite, current.allows(request), current.loaded(request).org]
     })
     t.strictSame((await app.inject({ url: '/', headers: await as('ann', { org: 'acme' }) })).json(), [
       true,
-      'acme',
       false,
+      'acme',
     ])
   },
 )
@@ -295,24 +297,51 @@ t.test(
   },
 )
 
+t.test("where protect asks ahead of middleware, the route's row is loaded after the app's hooks", async t => {
+  const { app, find, get } = await tenants(t)
+  const member = loggedIn.load((auth, request) => find(auth.username, request.raw.tenant ?? 'acme'))
+  await app.register(async scope => {
+    await scope.register(middie)
+    scope.addHook('onRequest', async ({ raw, query }) => void (raw.tenant = query.tenant))
+    member.protect(scope).get('/', request => member.loaded(request).org)
+    scope.use((_request, _response, next) => next())
+  })
+  t.strictSame(
+    [(await get('ann', '/?tenant=zeta')).statusCode, (await get('bob', '/?tenant=zeta')).body],
+    [403, 'zeta'],
+  )
+})
+
 t.test(
-  'where protect asks ahead of middleware, it loads once, unless a hook has added to the request since',
+  'a change deep in the body loads again, and a body that is deep, circular or merely copied does not',
   async t => {
-    const { app, asked, find, get } = await tenants(t)
-    const member = loggedIn.load((auth, request) => find(auth.username, request.tenant ?? 'acme'))
-    await app.register(async scope => {
-      await scope.register(middie)
-      scope.addHook(
-        'preValidation',
-        async request => void (request.query.tenant && (request.tenant = request.query.tenant)),
-      )
-      member.protect(scope).get('/', request => member.loaded(request).org)
-      scope.use((_request, _response, next) => next())
-    })
-    t.strictSame([(await get('ann', '/')).body, asked.splice(0)], ['acme', ['ann/acme']])
+    const { app, asked, find, as } = await tenants(t)
+    const member = loggedIn.load((auth, { body }) => find(auth.username, body[0].note.org))
+    const changes = {
+      none: () => {},
+      copy: request => (request.body = [{ ...request.body[0] }, request.body[1]]),
+      move: ({ body }) => (body[0].note.org = 'zeta'),
+    }
+    const preValidation = async ({ body }) => void (body[0].note.self = body[0].note)
+    const change = async request => void changes[request.params.change](request)
+    app.post(
+      '/:change',
+      { preValidation, preHandler: [member, change] },
+      member.handle(() => 'in'),
+    )
+    const payload = `[{ "note": { "org": "acme" } }, ${'['.repeat(50_000)}${']'.repeat(50_000)}]`
+    const headers = { ...(await as('ann')), 'content-type': 'application/json' }
+    const post = async url => [
+      (await app.inject({ method: 'POST', url, headers, payload })).statusCode,
+      asked.splice(0).length,
+    ]
     t.strictSame(
-      [(await get('ann', '/?tenant=zeta')).statusCode, (await get('bob', '/?tenant=zeta')).body],
-      [403, 'zeta'],
+      [await post('/none'), await post('/copy'), await post('/move')],
+      [
+        [200, 1],
+        [200, 1],
+        [403, 2],
+      ],
     )
   },
 )
