@@ -67,7 +67,7 @@ export function tokenSigner(options: TokenSignerOptions): SignToken {
   const warnOnce = onceLogger()
 
   return (given: ClaimsToSign, overrides: SignOptions = {}, list?: unknown) => {
-    const claims = { ...given }
+    const claims = { ...(given as Claims) }
     dropNulls(claims)
     // These have not been through JSON, so a null is no NaN. The token gets the usual `exp`.
     if (claims.exp === null) delete claims.exp
