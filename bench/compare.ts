@@ -1,14 +1,11 @@
 // npm run bench [-- PATTERN]: this package beside the official plugins, the floor and bare Fastify.
-// BASELINE=<a built checkout of another commit, with this bench/ in it> adds that commit as a contender.
 import { writeFileSync } from 'node:fs'
 import { cpus } from 'node:os'
 import { drawChart } from './chart.js'
 import { type Contender, prepare, race, type Result, startServer, withScope } from './harness.js'
 import type { Setup } from './setup.js'
 import { median, printTable, type Ratio, ratio, withSpread } from './statistics.js'
-import { type Workload, WORKLOADS } from './workloads.js'
-
-const { BASELINE } = process.env
+import { matching, type Workload, WORKLOADS } from './workloads.js'
 
 /** Returns the results by the contender's name. */
 function measure({
@@ -22,14 +19,13 @@ function measure({
   return withScope(async scope => {
     const { setup, credentials } = await workload.setUp(scope)
     const contenders: Contender[] = []
-    async function enter(name: string, file: string, more?: Partial<Setup>, checkout?: string): Promise<void> {
-      const url = await startServer(scope, file, { ...setup, ...more }, checkout)
+    async function enter(name: string, file: string, more?: Partial<Setup>): Promise<void> {
+      const url = await startServer(scope, file, { ...setup, ...more })
       contenders.push(await prepare(scope, name, url, route, await credentials(url), status))
     }
     await enter('ours', 'server.ts')
     for (const setting of peerSettings) await enter(setting, 'peers/server.ts', { tuned: setting === 'tuned' })
     if (floor !== undefined) await enter('floor', 'floor.ts', { tuned: floor === 'tuned' })
-    if (BASELINE !== undefined && !setup.isSealed) await enter('baseline', 'server.ts', {}, BASELINE)
     if (peerSettings.length === 0) await enter('bare', 'server.ts', { mechanism: 'none' })
     const results = await race(title, contenders)
     return new Map(contenders.map(({ name }, index) => [name, results[index]]))
@@ -40,9 +36,9 @@ const pattern = process.argv[2]
 const table: (string | number)[][] = []
 const chart: { title: string; ratio: Ratio }[] = []
 
-for (const workload of WORKLOADS.filter(({ title }) => new RegExp(pattern ?? '', 'i').test(title))) {
+for (const workload of matching(WORKLOADS, pattern)) {
   const results = await measure(workload)
-  const [ours, floor, baseline, bare] = ['ours', 'floor', 'baseline', 'bare'].map(name => results.get(name))
+  const [ours, floor, bare] = ['ours', 'floor', 'bare'].map(name => results.get(name))
   const [best] = workload.peerSettings
     .map(name => results.get(name))
     .sort((a, b) => median(b?.rates) - median(a?.rates))
@@ -53,7 +49,6 @@ for (const workload of WORKLOADS.filter(({ title }) => new RegExp(pattern ?? '',
     `${withSpread(lead)}${best ? '' : ' of bare'}`,
     plain((best ?? bare)?.costs, ours?.costs),
     plain(floor?.rates, best?.rates),
-    ...(BASELINE === undefined ? [] : [plain(ours?.rates, baseline?.rates)]),
   ]
   console.error(row.join(' | '))
   table.push(row)
@@ -61,6 +56,5 @@ for (const workload of WORKLOADS.filter(({ title }) => new RegExp(pattern ?? '',
 }
 
 console.log(`\nNode ${process.version}, ${cpus().length} cores of ${cpus()[0]?.model ?? 'an unknown CPU'}\n`)
-const head = ['Workload', 'Ours ÷ peer', 'By CPU time', 'Floor ÷ peer']
-printTable(BASELINE === undefined ? head : [...head, 'Ours ÷ baseline'], table)
+printTable(['Workload', 'Ours ÷ peer', 'By CPU time', 'Floor ÷ peer'], table)
 if (pattern === undefined) writeFileSync(new URL('../docs/performance.svg', import.meta.url), drawChart(chart))

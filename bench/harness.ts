@@ -1,5 +1,5 @@
 import { execFile, execFileSync } from 'node:child_process'
-import { existsSync, readFileSync, writeFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
@@ -7,7 +7,7 @@ import { findProgram } from '../test/support/needs.js'
 import { scratchFolder, startProcess } from '../test/support/processes.js'
 import type { Setup } from './setup.js'
 
-const ROUNDS = Number(process.env.ROUNDS ?? 9)
+const ROUNDS = Number(process.env.ROUNDS ?? 7)
 // Many short rounds, so that rivals are measured close together in time.
 const [WARM_UP_SECONDS, ROUND_SECONDS] = [3, 1]
 const OTHER_COOKIES = '_ga=GA1.1.1234567890.1700000000; theme=dark; consent=analytics%3Dtrue%26ads%3Dfalse'
@@ -42,10 +42,8 @@ export type Credential = { cookie: string } | { authorization: string }
 export interface Contender {
   readonly name: string
   readonly url: string
-  /** The file of requests to send. */
-  readonly requests: string
-  /** The status that each must get. */
-  readonly status: number
+  /** Loads the server for this long. Resolves to the number of answers, and to how many came in a second. */
+  send(seconds: number): Promise<{ count: number; rate: number }>
 }
 
 /** One contender's rounds. */
@@ -101,18 +99,12 @@ export async function prepare(
     ...credential,
     ...(credential && { cookie: 'cookie' in credential ? `${OTHER_COOKIES}; ${credential.cookie}` : OTHER_COOKIES }),
   }))
-  const ask = async () =>
-    (await (await fetch(url + path.replace(':user', 'user-0'), { method, headers: all[0] })).json()) as {
-      user?: string
-      count?: number
-    }
-  const [first, second] = [await ask(), await ask()]
-  if (
-    first.user !== (status === 200 ? 'user-0' : undefined) ||
-    (first.count !== undefined && second.count !== first.count + 1)
-  ) {
-    throw new Error(`${name} answered ${JSON.stringify([first, second])}`)
-  }
+  const ask = async () => (await fetch(url + path.replace(':user', 'user-0'), { method, headers: all[0] })).text()
+  const answers = [await ask(), await ask()] as const
+  const [first, second] = answers.map(text => /"count":(\d+)/.exec(text)?.[1])
+  const hasCounted = first === undefined || Number(second) === Number(first) + 1
+  if (answers[0].includes('"user-0"') !== (status === 200) || answers[0].includes('"errors"') || !hasCounted)
+    throw new Error(`${name} answered ${answers.join(' and ')}`)
   const requests = join(scratchFolder(scope), 'requests')
   const lines = (headers: object) =>
     Object.entries(headers)
@@ -126,42 +118,37 @@ export async function prepare(
       )
       .join(''),
   )
-  return { name, url, requests, status }
+  async function send(seconds: number): ReturnType<Contender['send']> {
+    const options = ['-t1', '-c50', `-d${seconds}s`, '--timeout', '10s', '-s', join(import.meta.dirname, 'load.lua')]
+    const { stdout } = await promisify(execFile)('wrk', [...options, url, '--', requests, String(status)])
+    const summary = JSON.parse(stdout.slice(stdout.indexOf('{'))) as Record<'rate' | 'count' | 'failed', number>
+    if (summary.failed > 0 || summary.rate === 0) throw new Error(`${name}: ${summary.failed} requests got no ${status}`)
+    return summary
+  }
+  return { name, url, send }
 }
 
-/** The CPU time that a process and its threads have used, in microseconds. Linux counts it in hundredths of a second. */
-function cpuTime(pid: number | undefined): number {
-  const file = `/proc/${pid ?? 0}/stat`
-  const fields = existsSync(file) ? readFileSync(file, 'utf8').replace(/.*\) /, '').split(' ') : []
-  return (Number(fields[11]) + Number(fields[12])) * 10_000
+/** The CPU time that a server's threads have used, in microseconds. Only Linux tells. */
+function cpuTime(url: string): number {
+  const folder = `/proc/${serverIds.get(url) ?? 0}/task`
+  if (!existsSync(folder)) return NaN
+  const nanoseconds = readdirSync(folder).map(thread => parseInt(readFileSync(join(folder, thread, 'schedstat'), 'utf8')))
+  return nanoseconds.reduce((sum, each) => sum + each, 0) / 1000
 }
 
-async function load(
-  { name, url, requests, status }: Contender,
-  seconds: number,
-): Promise<{ rate: number; cost: number }> {
-  const before = cpuTime(serverIds.get(url))
-  const args = [
-    '-t1',
-    '-c50',
-    `-d${seconds}s`,
-    '--timeout',
-    '10s',
-    '-s',
-    join(import.meta.dirname, 'load.lua'),
-    url,
-    '--',
-    requests,
-    String(status),
-  ]
-  const { stdout } = await promisify(execFile)('wrk', args)
-  const { rate, count, failed } = JSON.parse(stdout.slice(stdout.indexOf('{'))) as Record<
-    'rate' | 'count' | 'failed',
-    number
-  >
-  if (failed > 0 || rate === 0) throw new Error(`${name}: ${failed} requests got no ${status}`)
-  return { rate, cost: (cpuTime(serverIds.get(url)) - before) / count }
+type Round = { rate: number; cost: number }[]
+
+async function load(contender: Contender, seconds: number): Promise<Round[number]> {
+  const before = cpuTime(contender.url)
+  const { rate, count } = await contender.send(seconds)
+  return { rate, cost: (cpuTime(contender.url) - before) / count }
 }
+
+const resultsOf = (contenders: Contender[], rounds: Round[]): Result[] =>
+  contenders.map((_, index) => ({
+    rates: rounds.map(round => round[index]?.rate ?? NaN),
+    costs: rounds.map(round => round[index]?.cost ?? NaN),
+  }))
 
 function shuffled<Item>(items: Item[]): Item[] {
   const left = [...items]
@@ -181,10 +168,10 @@ function cpuTicks(): { all: number; stolen: number } {
  */
 export async function race(title: string, contenders: Contender[]): Promise<Result[]> {
   for (const contender of contenders) await load(contender, WARM_UP_SECONDS)
-  const rounds: { rate: number; cost: number }[][] = []
+  const rounds: Round[] = []
   for (let attempt = 0; rounds.length < ROUNDS; attempt++) {
     const turns = shuffled([...contenders.entries()])
-    const round: (typeof rounds)[number] = []
+    const round: Round = []
     const before = cpuTicks()
     for (const [index, contender] of turns) round[index] = await load(contender, ROUND_SECONDS)
     const after = cpuTicks()
@@ -193,8 +180,17 @@ export async function race(title: string, contenders: Contender[]): Promise<Resu
     console.error(`${title}, round ${rounds.length + 1}/${ROUNDS}: ${progress}${isDisturbed ? ' (host busy)' : ''}`)
     if (!isDisturbed || attempt - rounds.length >= ROUNDS) rounds.push(round)
   }
-  return contenders.map((_, index) => ({
-    rates: rounds.map(round => round[index]?.rate ?? NaN),
-    costs: rounds.map(round => round[index]?.cost ?? NaN),
-  }))
+  return resultsOf(contenders, rounds)
+}
+
+/**
+ * Loads all the contenders at once, on their one core. Whatever slows the machine then slows them alike, so far smaller
+ * differences show than in turns. Only the costs mean anything: one server works while another waits for its store.
+ */
+export async function sideBySide(contenders: Contender[]): Promise<Result[]> {
+  const loadAll = (seconds: number) => Promise.all(contenders.map(contender => load(contender, seconds)))
+  await loadAll(WARM_UP_SECONDS * contenders.length)
+  const rounds: Round[] = []
+  while (rounds.length < ROUNDS) rounds.push(await loadAll(ROUND_SECONDS * contenders.length))
+  return resultsOf(contenders, rounds)
 }

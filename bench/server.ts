@@ -16,6 +16,7 @@ import {
 } from '../dist/index.js'
 import { postgresStore } from '../dist/lib/stores/sql/postgres.js'
 import { redisStore } from '../dist/lib/stores/redis/store.js'
+import { sealedStore } from '../dist/lib/stores/sealed.js'
 import { sqliteStore } from '../dist/lib/stores/sql/sqlite.js'
 import { fill } from './crowd.js'
 import { cartOf, isPassword, readSetup, SERVER_OPTIONS } from './setup.js'
@@ -40,14 +41,10 @@ async function openStore(): Promise<SessionStore> {
   return { ...memory, save: (record, version) => !refuseOnce(record.id) && memory.save(record, version) }
 }
 
-/** The module is loaded only when it is needed, since a release that serves as the baseline may not have it. */
-async function sealed(inner: SessionStore): Promise<SessionStore> {
-  if (!setup.isSealed) return inner
-  const { sealedStore } = await import('../dist/lib/stores/sealed.js')
-  return sealedStore(inner, { keys: ['a key of at least thirty-two bytes'] })
-}
+const sealed = (inner: SessionStore): SessionStore =>
+  setup.isSealed ? sealedStore(inner, { keys: ['a key of at least thirty-two bytes'] }) : inner
 
-const app = Fastify(SERVER_OPTIONS)
+const app = Fastify(setup.isSilent ? {} : SERVER_OPTIONS)
 const loggedIn = guard((auth): auth is { username: string; count: number } => auth.username !== undefined)
 
 const open = { config: { public: true } }
@@ -55,7 +52,7 @@ if (isProtected) await app.register(denyByDefault)
 
 if (mechanism === 'session') {
   const identify = (data: Record<string, unknown>) => data.username as string | undefined
-  await app.register(session, { identify, store: await sealed(await openStore()), cookie: { name: 'sid' } })
+  await app.register(session, { identify, store: sealed(await openStore()), cookie: { name: 'sid' } })
   app.post<{ Params: { username: string } }>('/login/:username', open, async ({ session, params }) => {
     await session.login({ username: params.username, count: 0, cart: cartOf(padding) })
     return { user: params.username }

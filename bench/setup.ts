@@ -19,6 +19,8 @@ export interface Setup {
   hasConflicts?: boolean
   /** Sessions to put in the memory store beforehand. */
   crowd?: number
+  /** Fastify's logger is off. */
+  isSilent?: boolean
 }
 
 export const readSetup = (): Setup => JSON.parse(process.argv[2] ?? '') as Setup

@@ -107,3 +107,7 @@ export const WORKLOADS: Workload[] = [
     setUp: () => fixed({ mechanism: 'session' }, []),
   },
 ]
+
+/** Returns those whose titles match a regular expression, or all if there is none. */
+export const matching = <Titled extends { title: string }>(all: Titled[], pattern = ''): Titled[] =>
+  all.filter(({ title }) => new RegExp(pattern, 'i').test(title))
