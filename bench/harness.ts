@@ -122,7 +122,8 @@ export async function prepare(
     const options = ['-t1', '-c50', `-d${seconds}s`, '--timeout', '10s', '-s', join(import.meta.dirname, 'load.lua')]
     const { stdout } = await promisify(execFile)('wrk', [...options, url, '--', requests, String(status)])
     const summary = JSON.parse(stdout.slice(stdout.indexOf('{'))) as Record<'rate' | 'count' | 'failed', number>
-    if (summary.failed > 0 || summary.rate === 0) throw new Error(`${name}: ${summary.failed} requests got no ${status}`)
+    if (summary.failed > 0 || summary.rate === 0)
+      throw new Error(`${name}: ${summary.failed} requests got no ${status}`)
     return summary
   }
   return { name, url, send }
@@ -132,7 +133,9 @@ export async function prepare(
 function cpuTime(url: string): number {
   const folder = `/proc/${serverIds.get(url) ?? 0}/task`
   if (!existsSync(folder)) return NaN
-  const nanoseconds = readdirSync(folder).map(thread => parseInt(readFileSync(join(folder, thread, 'schedstat'), 'utf8')))
+  const nanoseconds = readdirSync(folder).map(thread =>
+    parseInt(readFileSync(join(folder, thread, 'schedstat'), 'utf8')),
+  )
   return nanoseconds.reduce((sum, each) => sum + each, 0) / 1000
 }
 
@@ -187,10 +190,10 @@ export async function race(title: string, contenders: Contender[]): Promise<Resu
  * Loads all the contenders at once, on their one core. Whatever slows the machine then slows them alike, so far smaller
  * differences show than in turns. Only the costs mean anything: one server works while another waits for its store.
  */
-export async function sideBySide(contenders: Contender[]): Promise<Result[]> {
+export async function sideBySide(contenders: Contender[], count = ROUNDS): Promise<Result[]> {
   const loadAll = (seconds: number) => Promise.all(contenders.map(contender => load(contender, seconds)))
   await loadAll(WARM_UP_SECONDS * contenders.length)
   const rounds: Round[] = []
-  while (rounds.length < ROUNDS) rounds.push(await loadAll(ROUND_SECONDS * contenders.length))
+  while (rounds.length < count) rounds.push(await loadAll(ROUND_SECONDS * contenders.length))
   return resultsOf(contenders, rounds)
 }

@@ -10,6 +10,8 @@ export function median(values: readonly number[] = []): number {
   return ((sorted[Math.floor(middle)] ?? NaN) + (sorted[Math.ceil(middle)] ?? NaN)) / 2
 }
 
+export const mean = (values: readonly number[]): number => values.reduce((sum, each) => sum + each, 0) / values.length
+
 /** Round by round, so that the machine's drift cancels out. */
 export function ratio(rates: readonly number[] = [], others: readonly number[] = []): Ratio {
   const each = rates.map((rate, round) => rate / (others[round] ?? NaN))
