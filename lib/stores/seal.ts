@@ -1,4 +1,4 @@
-import { createCipheriv, createDecipheriv, hkdfSync, type KeyObject } from 'node:crypto'
+import { createCipheriv, createDecipheriv, createHmac } from 'node:crypto'
 import type { SessionRecord } from '../../types/store.js'
 import { randomText } from '../values/random-text.js'
 
@@ -6,13 +6,20 @@ import { randomText } from '../values/random-text.js'
 
 const START = '"sealed1.'
 const INFO = 'fastify-auth-suite sealed1'
-const [SALT_BYTES, SALT_LENGTH, TAG_BYTES] = [24, 32, 16]
+const [SALT_BYTES, SALT_LENGTH, NONCE_BYTES, TAG_BYTES] = [24, 32, 12, 16]
 const GCM = { authTagLength: TAG_BYTES }
+const [FIRST_BLOCK, SECOND_BLOCK] = [Buffer.from(`${INFO}\x01`), Buffer.from(`${INFO}\x02`)]
 
-/** GCM allows only 2^32 random nonces under one key. So each write derives a key and a nonce of its own from a salt. */
-function derive(key: KeyObject, salt: string): [key: Buffer, nonce: Buffer] {
-  const derived = Buffer.from(hkdfSync('sha256', key, salt, INFO, 44))
-  return [derived.subarray(0, 32), derived.subarray(32)]
+/**
+ * GCM allows only 2^32 random nonces under one key. So each write derives a key and a nonce of its own from a salt. They
+ * are the 44 bytes of `hkdfSync('sha256', key, salt, INFO, 44)`. A busy server pays less for the three HMACs that those
+ * consist of (RFC 5869, 2.2 and 2.3) than for that call.
+ */
+export function derive(key: Uint8Array, salt: string): [key: Buffer, nonce: Buffer] {
+  const extracted = createHmac('sha256', salt).update(key).digest()
+  const first = createHmac('sha256', extracted).update(FIRST_BLOCK).digest()
+  const second = createHmac('sha256', extracted).update(first).update(SECOND_BLOCK).digest()
+  return [first, second.subarray(0, NONCE_BYTES)]
 }
 
 /** Every field but the data, as one text that no other set of values has. */
@@ -26,14 +33,14 @@ function authenticatedPart(record: SessionRecord): Buffer {
 const textOf = (salt: string, sealed: Buffer): string => `${START}${salt}.${sealed.toString('base64url')}"`
 
 /** Returns the text that stands in place of the record's data. */
-export function seal(record: SessionRecord, key: KeyObject): string {
+export function seal(record: SessionRecord, key: Uint8Array): string {
   const salt = randomText(SALT_BYTES)
   const cipher = createCipheriv('aes-256-gcm', ...derive(key, salt), GCM).setAAD(authenticatedPart(record))
   return textOf(salt, Buffer.concat([cipher.update(record.data, 'utf8'), cipher.final(), cipher.getAuthTag()]))
 }
 
 /** Returns the data of a sealed record, or `undefined` unless one of the keys sealed this very record. */
-export function unseal(record: SessionRecord, keys: readonly KeyObject[]): string | undefined {
+export function unseal(record: SessionRecord, keys: readonly Uint8Array[]): string | undefined {
   const salt = record.data.slice(START.length, START.length + SALT_LENGTH)
   const sealed = Buffer.from(record.data.slice(START.length + SALT_LENGTH + 1, -1), 'base64url')
   // Node's decoder skips what it does not know, so several texts have the same bytes. Only one of them was written.

@@ -1,9 +1,9 @@
-import { createSecretKey, type KeyObject } from 'node:crypto'
 import type { SessionRecord, SessionStore } from '../../types/store.js'
 import { after } from '../async/awaitable.js'
 import { Options } from '../options/options.js'
 import { onceLogger } from '../reporting/warn-once.js'
 import { STORE_METHODS } from './methods.js'
+import { OpenedRecords } from './opened-records.js'
 import { isReadable, isSessionId } from './record/format.js'
 import { seal, unseal } from './seal.js'
 
@@ -18,11 +18,12 @@ interface SealedStoreOptions {
 const SHORTEST_KEY = 32
 const MAKE_ONE = 'Make one with: openssl rand -base64 32'
 
-function readKeys(options: Options<SealedStoreOptions>): [KeyObject, ...KeyObject[]] {
+function readKeys(options: Options<SealedStoreOptions>): [Uint8Array, ...Uint8Array[]] {
   const { keys } = options.given
   const [first, ...others] = Array.from(Array.isArray(keys) ? keys : [], (key: unknown, index) => {
     const bytes = typeof key === 'string' ? Buffer.from(key) : key
-    if (bytes instanceof Uint8Array && bytes.length >= SHORTEST_KEY) return createSecretKey(bytes)
+    // It is copied, since the app may wipe its own.
+    if (bytes instanceof Uint8Array && bytes.length >= SHORTEST_KEY) return new Uint8Array(bytes)
     const fault =
       key === undefined ? 'is undefined. Is an environment variable unset?' : `is not ${SHORTEST_KEY} bytes or more.`
     return options.fail('keys', `has a key, at index ${index}, that ${fault} ${MAKE_ONE}`)
@@ -65,8 +66,14 @@ export function sealedStore(store: SessionStore, options: SealedStoreOptions): S
   new Options('sealedStore', { store }, ['store']).implementing('store', STORE_METHODS, 'a SessionStore')
   const read = new Options('sealedStore', options, ['keys', 'acceptPlain'])
   const [keys, acceptPlain] = [readKeys(read), read.flag('acceptPlain') === true]
-  const sealed = (record: SessionRecord) => withData(record, seal(record, keys[0]))
+  const opened = new OpenedRecords()
   let warn = onceLogger()
+
+  function sealed(record: SessionRecord): SessionRecord {
+    const stored = withData(record, seal(record, keys[0]))
+    opened.keep(stored, record.data)
+    return stored
+  }
 
   function refuse(id: string, why: string): undefined {
     warn(`sealedStore counts the record ${isSessionId(id) ? id : 'with a damaged id'} as no session: ${why}`)
@@ -77,10 +84,12 @@ export function sealedStore(store: SessionStore, options: SealedStoreOptions): S
     if (!isReadable(record) || record.id !== id) return refuse(id, 'it is damaged, or was moved from another id')
     if (record.data.startsWith('{'))
       return acceptPlain ? record : refuse(id, 'it is not sealed. While sealing is being switched on, set acceptPlain')
+    const known = opened.dataOf(record)
+    if (known !== undefined) return withData(record, known)
     const data = unseal(record, keys)
-    return data === undefined
-      ? refuse(id, 'it was altered, or sealed by a key that is not in keys')
-      : withData(record, data)
+    if (data === undefined) return refuse(id, 'it was altered, or sealed by a key that is not in keys')
+    opened.keep(record, data)
+    return withData(record, data)
   }
 
   const listByUser = store.listByUser?.bind(store)

@@ -1,10 +1,11 @@
-import { LruMap } from 'toad-cache'
 import type { Claims } from '../../types/token.js'
-import { cacheBudget, overheadOf } from '../values/heap-size.js'
+import { overheadOf } from '../values/heap-size.js'
 import { ownCopy } from '../values/own-copy.js'
+import { SizedCache } from '../values/sized-cache.js'
 import type { VerificationKey } from './signature.js'
 
 const MOST_ENTRIES = 5000
+const MOST_KEY = 2 ** 30 - 1
 /** A key that no other token has, such as the id of a user's project, costs V8 a hidden class. */
 const BYTES_PER_KEY = 96
 
@@ -16,14 +17,20 @@ interface Verified {
   readonly bytes: number
 }
 
-/** The end of the signature is far quicker to look up than the whole token, which is still compared. */
-const keyOf = (token: string): string => token.slice(-22)
+/**
+ * Returns a small integer made of the signature's end, which is far quicker to look up than any text. The whole token is
+ * still compared, so two tokens with one key only take each other's place.
+ */
+function keyOf(token: string): number {
+  let key = 0
+  for (let at = Math.max(0, token.length - 8); at < token.length; at++)
+    key = (key * 131 + token.charCodeAt(at)) & MOST_KEY
+  return key
+}
 
 /** Keeps the most recently used tokens, up to a count and up to a budget in bytes. */
 export class TokenCache {
-  readonly #entries = new LruMap<Verified>(MOST_ENTRIES)
-  readonly #budget = cacheBudget()
-  #bytes = 0
+  readonly #entries = new SizedCache<number, Verified>(MOST_ENTRIES)
 
   get(token: string): Verified | undefined {
     const known = this.#entries.get(keyOf(token))
@@ -31,16 +38,9 @@ export class TokenCache {
   }
 
   add(given: string, claims: Claims, set: readonly VerificationKey[]): void {
-    const [entries, token] = [this.#entries, ownCopy(given)]
-    const key = keyOf(token)
+    const token = ownCopy(given)
     // The claims have three characters for four of the token's, and each may take two bytes.
     const bytes = 512 + Math.ceil(2.5 * token.length) + overheadOf(claims, BYTES_PER_KEY)
-    this.#bytes += bytes - (entries.get(key)?.bytes ?? 0)
-    entries.delete(key)
-    while (entries.size >= MOST_ENTRIES || (entries.size > 0 && this.#bytes > this.#budget)) {
-      this.#bytes -= (entries.first as { value: Verified }).value.bytes
-      entries.evict()
-    }
-    entries.set(key, { token, claims, set, bytes })
+    this.#entries.set(keyOf(token), { token, claims, set, bytes })
   }
 }

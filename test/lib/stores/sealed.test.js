@@ -230,3 +230,11 @@ t.test('what was added to a record in the database reaches neither the app nor t
   t.strictSame(store.listByUser(record.user), [record])
   t.match(warnings, [/the record with a damaged id as no session/])
 })
+
+t.test('an app may wipe its key once the store is made', async t => {
+  const [inner, record, bytes] = [memoryStore(), JSON.parse(fixture('simple.json')), Buffer.from(key)]
+  const store = sealedStore(inner, { keys: [bytes] })
+  bytes.fill(0)
+  store.create(record)
+  t.strictSame(sealedStore(inner, { keys: [key] }).load(record.id), record)
+})

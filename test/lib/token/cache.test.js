@@ -22,3 +22,10 @@ t.test('a token that is verified again, as after a change of keys, is counted on
   for (let n = 0; n < 2000; n++) cache.add(tokenOf(n, 16_000), {}, [])
   t.strictSame([cache.get('first'), cache.get(tokenOf(1900, 16_000)).claims], [undefined, {}])
 })
+
+t.test("two tokens that end alike never get each other's claims", async t => {
+  const [cache, first, second] = [new TokenCache(), tokenOf(0, 100), tokenOf(0, 101)]
+  cache.add(first, { sub: 'first' }, [])
+  cache.add(second, { sub: 'second' }, [])
+  t.strictSame([cache.get(first), cache.get(second).claims], [undefined, { sub: 'second' }])
+})
