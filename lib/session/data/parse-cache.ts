@@ -26,15 +26,9 @@ export function encodeData(json: Record<string, unknown>): ParsedData {
   const fields = { ...json }
   // The app may still change an object that it passed. `copyJson` would do, but it slows down once it has seen the
   // shapes of the app's own objects, and every read depends on it.
-  for (const key in fields) {
-    const value = fields[key]
-    if (Array.isArray(value) && value.length === 0) fields[key] = []
-    else if (typeof value === 'object') fields[key] = JSON.parse(JSON.stringify(value))
-  }
+  for (const key in fields) if (typeof fields[key] === 'object') fields[key] = JSON.parse(JSON.stringify(fields[key]))
   return parsedOf(JSON.stringify(fields), fields)
 }
-
-const SHORT = 256
 
 /**
  * Keeps the parsed data of recently read sessions, since copying it is several times quicker than parsing it again. It
@@ -42,7 +36,7 @@ const SHORT = 256
  */
 export class ParseCache {
   // A Map keeps the order of insertion, so its first entry is the oldest.
-  readonly #entries = new Map<string, { parsed: ParsedData; bytes: number; misses: number }>()
+  readonly #entries = new Map<string, { parsed: ParsedData; bytes: number }>()
   readonly #budget = cacheBudget()
   readonly #nearlyFull = 0.9 * this.#budget
   #bytes = 0
@@ -53,14 +47,12 @@ export class ParseCache {
     const known = this.#entries.get(id)
     if (known?.parsed.text === text) return known.parsed
     const parsed = parseData(text)
-    // A short session that is written on every request never uses its entry, and replacing that costs more than a parse.
-    if (known !== undefined && text.length < SHORT && ++known.misses % 8 !== 0) return parsed
     // When more sessions are active than fit, each would push out another before its next use. So few are let in then.
     if (known === undefined && this.#bytes > this.#nearlyFull && ++this.#misses % 64 !== 0) return parsed
     // The characters are held twice, in the text and in the fields. Each may take two bytes.
     const bytes = 512 + 4 * text.length + overheadOf(parsed.fields)
     this.#bytes += bytes - (known?.bytes ?? 0)
-    if (known === undefined) this.#entries.set(ownCopy(id), { parsed, bytes, misses: 0 })
+    if (known === undefined) this.#entries.set(ownCopy(id), { parsed, bytes })
     else [known.parsed, known.bytes] = [parsed, bytes]
     if (this.#bytes > this.#budget) this.#makeRoom()
     return parsed
