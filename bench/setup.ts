@@ -19,9 +19,16 @@ export interface Setup {
   hasConflicts?: boolean
   /** Sessions to put in the memory store beforehand. */
   crowd?: number
+  /** For guards-server.ts: where the guard stands. */
+  framework?: 'trpc' | 'graphql' | 'socket.io' | 'nest' | 'load'
+  /** For guards-server.ts: it is the app to compare with, which has no guard, or a `permit` in place of `load`. */
+  isPlain?: boolean
   /** Fastify's logger is off. */
   isSilent?: boolean
 }
+
+/** The number of guarded fields in the GraphQL query. */
+export const FIELDS = 100
 
 export const readSetup = (): Setup => JSON.parse(process.argv[2] ?? '') as Setup
 
