@@ -1,8 +1,7 @@
 // One call behind a guard, in each framework that has an adapter. With `isPlain` the app has the same sessions, and no guard.
-import { createRequire } from 'node:module'
-import type * as NestCommon from '@nestjs/common'
-import type * as NestCore from '@nestjs/core'
-import type * as NestFastify from '@nestjs/platform-fastify'
+import { Controller, Get, Module } from '@nestjs/common'
+import { NestFactory } from '@nestjs/core'
+import { FastifyAdapter } from '@nestjs/platform-fastify'
 import { initTRPC } from '@trpc/server'
 import { fastifyTRPCPlugin } from '@trpc/server/adapters/fastify'
 import Fastify, { type FastifyInstance } from 'fastify'
@@ -13,7 +12,7 @@ import { guard, session } from '../dist/index.js'
 import * as graphql from '../dist/lib/adapters/graphql.js'
 import { guardSockets } from '../dist/lib/adapters/socket-io.js'
 import * as trpc from '../dist/lib/adapters/trpc.mjs'
-import type * as OurNest from '../dist/lib/nest/index.js'
+import { Allow, AuthSuiteModule } from '../dist/lib/nest/index.mjs'
 import { FIELDS, readSetup, SERVER_OPTIONS } from './setup.js'
 
 const { framework = 'load', isPlain = false } = readSetup()
@@ -63,14 +62,7 @@ function addMembership(app: FastifyInstance): void {
   app.get('/', { preHandler: member }, () => ({ user: answer() }))
 }
 
-/** Under tsx, `import` and `require` each load a copy of Nest. Our module requires it, so this does too. */
 async function nestApp(): Promise<FastifyInstance> {
-  const require = createRequire(import.meta.url)
-  const { Controller, Get, Module } = require('@nestjs/common') as typeof NestCommon
-  const { NestFactory } = require('@nestjs/core') as typeof NestCore
-  const { FastifyAdapter } = require('@nestjs/platform-fastify') as typeof NestFastify
-  const { Allow, AuthSuiteModule } = require('../dist/lib/nest/index.js') as typeof OurNest
-
   class Account {
     me(): object {
       return { user: answer() }

@@ -62,7 +62,8 @@ export async function startServer(scope: Scope, file: string, setup: Setup, chec
     '--expose-gc',
     '--no-memory-reducer',
     '--import',
-    'tsx',
+    // The whole of tsx would load Nest a second time, for `require`.
+    'tsx/esm',
     join(checkout, 'bench', file),
     JSON.stringify(setup),
   ]

@@ -69,6 +69,8 @@ interface CallerParts {
   readonly reply?: FastifyReply | undefined
   /** The response goes on after its calls have returned. */
   readonly isStreamedBatch?: boolean
+  /** A call that is under way, and the request that its first guard judged. */
+  readonly earlier?: { readonly call: object; readonly request: FastifyRequest }
 }
 
 /** The client behind one context. Its fields are private, so that a logged context shows no token. */
@@ -97,11 +99,21 @@ export class Caller {
     return new Caller({ ...this.#parts, authorization })
   }
 
-  /** Judges one call afresh. */
-  async admit<User>(guard: Judge<User>, kind: CallKind): Promise<AdmittedCall<User>> {
-    const { transport, authorization } = this.#parts
+  /**
+   * Returns the caller for a call's later guards, which then need no second read of the store. `call` is any object that only
+   * this call has. The app may keep the context for other calls, and those are judged afresh.
+   */
+  within(call: object, { request }: AdmittedCall<unknown>): Caller {
+    const { transport, options, authorization, reply, isStreamedBatch } = this.#parts
+    return new Caller({ transport, options, authorization, reply, isStreamedBatch, earlier: { call, request } })
+  }
+
+  /** Judges one call. The mechanisms run afresh, unless this caller is `within` that very call. */
+  async admit<User>(guard: Judge<User>, kind: CallKind, call?: object): Promise<AdmittedCall<User>> {
+    const { transport, authorization, earlier } = this.#parts
+    const known = call !== undefined && earlier?.call === call ? earlier.request : undefined
     try {
-      return await admit(guard, await transport.authenticate(authorization))
+      return await admit(guard, known ?? (await transport.authenticate(authorization)))
     } catch (error) {
       await transport.beforeFailure(error, kind)
       throw error

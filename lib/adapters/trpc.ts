@@ -96,7 +96,7 @@ export function guarded<User>(
 ): trpc.TRPCMiddlewareFunction<AuthContext, unknown, object, { auth: User }, unknown> {
   checkRelease()
   checkGuard('guarded', guard)
-  return async ({ ctx, type, signal, next }) => {
+  return async ({ ctx, type, signal, next, getRawInput }) => {
     const caller = Caller.of(ctx)
     function fail(error: unknown): never {
       // tRPC answers by itself, so Fastify's `onError` would never add the challenge.
@@ -105,8 +105,9 @@ export function guarded<User>(
       throw translate(error)
     }
 
-    const admission = await caller.admit(guard, type === 'subscription' ? type : 'call').catch(fail)
-    const result = await next({ ctx: { auth: admission.auth } })
+    // tRPC makes a `getRawInput` for each call, and passes it to all of that call's middleware.
+    const admission = await caller.admit(guard, type === 'subscription' ? type : 'call', getRawInput).catch(fail)
+    const result = await next({ ctx: { auth: admission.auth, authCaller: caller.within(getRawInput, admission) } })
     reportLostChange(admission)
     // tRPC has made a 500 of whatever the procedure threw, which may be a refusal of ours.
     if (!result.ok)

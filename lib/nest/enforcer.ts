@@ -45,7 +45,8 @@ export class Enforcer implements CanActivate, NestInterceptor {
   async #judge(context: ExecutionContext, guards: AnyGuard[]): Promise<true> {
     const [caller, judge] = [await callerOf(context, this.#app?.serving), allOf(guards)]
     try {
-      noteAdmission(context, { ...(await caller.admit(judge, kindOf(context))), caller, judge })
+      const { auth, request } = await caller.admit(judge, kindOf(context))
+      noteAdmission(context, { auth, request, caller, judge })
       return true
     } catch (error) {
       throw forCall(context, error)

@@ -6,13 +6,26 @@ import t from 'tap'
 import { loggedIn } from '../../support/app.js'
 import { needsApollo } from '../../support/needs.js'
 import { firstOf, refusalOf, testRules } from './rules.js'
-import { stage, tokenFor } from './stage.js'
+import { stage, tokenFor, withReads } from './stage.js'
 import { overApollo, overMercurius } from './transports.js'
 
 t.jobs = 4
 
 function testServer(name, start) {
   testRules(t, name, start)
+
+  t.test(`${name}: a query with 100 guarded fields reads the store once, over HTTP and on a socket`, async t => {
+    const s = await start(t)
+    const headers = await s.logIn('root')
+    const fields = Array.from({ length: 50 }, (_, n) => `me${n}: me report${n}: report`).join(' ')
+    const post = () => s.app.inject({ method: 'POST', url: '/graphql', headers, body: { query: `{ ${fields} }` } })
+    const [response, reads] = await withReads(s, post)
+    t.strictSame([Object.values(response.json().data).filter(Boolean).length, reads], [100, 1])
+    const { client, call } = s.client(headers)
+    await call('me')
+    const [{ value }, readsOnSocket] = await withReads(s, () => client.iterate({ query: `{ ${fields} }` }).next())
+    t.strictSame([value.data, readsOnSocket], [response.json().data, 1])
+  })
 
   t.test(
     `${name}: a refused field has its code and spares its siblings, and the app's own error stays as it is`,

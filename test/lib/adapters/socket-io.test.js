@@ -1,11 +1,12 @@
 import { setTimeout } from 'node:timers/promises'
+import { anyOf } from 'fastify-auth-suite'
 import { guardSockets } from 'fastify-auth-suite/socket.io'
 import { Server } from 'socket.io'
 import { io as dial } from 'socket.io-client'
 import t from 'tap'
 import { latch, loggedIn, until } from '../../support/app.js'
 import { firstOf, refusalOf, testRules } from './rules.js'
-import { stage, tokenFor } from './stage.js'
+import { stage, tokenFor, withReads } from './stage.js'
 import { overSocketIo } from './transports.js'
 
 t.jobs = 4
@@ -153,4 +154,18 @@ t.test('a set-up that cannot be made safe throws, and names the fix', async t =>
     [[new Server(), app, loggedIn, { every: 10 }], /"every"/],
   ])
     t.throws(() => guardSockets(...args), { code: /^AUTH_/, message })
+})
+
+t.test('an event reads the store once, however many guards its own is made of', async t => {
+  const s = await stage(t, s => {
+    const io = new Server(s.app.server)
+    // At the default interval, no watch reads the store meanwhile.
+    const sockets = guardSockets(io, s.app, loggedIn)
+    io.on('connection', socket => sockets.on(socket, 'me', anyOf(s.admin, loggedIn), auth => auth.username))
+    s.app.addHook('preClose', async () => void io.engine.close())
+  })
+  const socket = dial(s.url, { forceNew: true, extraHeaders: await s.logIn() })
+  await socket.emitWithAck('me')
+  t.strictSame(await withReads(s, () => socket.emitWithAck('me')), ['member', 1])
+  socket.close()
 })

@@ -63,3 +63,9 @@ export async function stage(t, setUp) {
     },
   })
 }
+
+/** Resolves to a call's answer, and to the number of times that the sessions' store was read for it. */
+export async function withReads({ store }, call) {
+  store.calls.length = 0
+  return [await call(), store.calls.filter(method => method === 'load').length]
+}

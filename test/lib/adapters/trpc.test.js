@@ -7,7 +7,7 @@ import { authContext, guarded } from 'fastify-auth-suite/trpc'
 import t from 'tap'
 import { loggedIn, until } from '../../support/app.js'
 import { firstOf, refusalOf, testRules } from './rules.js'
-import { tokenFor } from './stage.js'
+import { tokenFor, withReads } from './stage.js'
 import { overTrpcHttp, overTrpcSocket, trpcApp } from './transports.js'
 
 t.jobs = 4
@@ -153,4 +153,28 @@ t.test('a change to the session is saved over HTTP, and is reported over a socke
     const { call } = s.client(await s.logIn())
     t.strictSame([await call('count'), await call('count'), s.serverErrors().length], [1, 2 - errors, errors])
   }
+})
+
+for (const [name, start] of Object.entries({ 'a WebSocket': overTrpcSocket, HTTP: overTrpcHttp })) {
+  t.test(`a call over ${name} reads the store once, however many guards it meets`, async t => {
+    const s = await start(t, ({ by, s }) => ({
+      deep: by(loggedIn)
+        .use(({ next }) => setTimeout(5).then(() => next()))
+        .use(guarded(s.admin))
+        .use(guarded(loggedIn))
+        .query(({ ctx }) => ctx.auth.username),
+    }))
+    const { call } = s.client(await s.logIn('root'))
+    await call('me')
+    t.strictSame(await withReads(s, () => call('deep')), ['root', 1])
+    s.admins.clear()
+    t.strictSame(await withReads(s, () => call('deep')), ['AUTH_FORBIDDEN', 1])
+  })
+}
+
+t.test('a call that a procedure makes with its own context is judged afresh on a socket', async t => {
+  const s = await overTrpcSocket(t, ({ by, s }) => ({
+    outer: by(loggedIn).query(({ ctx }) => s.logOut().then(() => s.router.createCaller(ctx).me())),
+  }))
+  t.equal(await s.client(await s.logIn()).call('outer'), 'AUTH_UNAUTHORIZED')
 })

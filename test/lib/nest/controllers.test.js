@@ -3,6 +3,7 @@ import { denyByDefault, loginRedirect } from 'fastify-auth-suite'
 import { concat, fromEvent, map, mergeMap, of, retry, tap, timer } from 'rxjs'
 import t from 'tap'
 import { loggedIn, until } from '../../support/app.js'
+import { withReads } from '../adapters/stage.js'
 import { onEachRelease } from './releases.js'
 import { decorated, nestSite } from './site.js'
 
@@ -48,6 +49,15 @@ await onEachRelease(t, [], (t, nest) => {
     t.strictSame([(await s.get('/show/acme', await s.logIn())).json(), asked], [{ username: 'member' }, ['acme']])
     await admits(t, s, { '/lone/acme': MEMBERS, '/lone/zeta': [401, 404, 404], '/swap/acme': [401, 401, 401] })
     t.throws(() => nest.Loaded(loggedIn), { code: 'AUTH_INVALID_USE', message: /@AuthOf/ })
+  })
+
+  t.test('a call reads the store once, however many guards its class, its method and its parameters have', async t => {
+    const s = await nestSite(t, nest, s => {
+      const me = [[Get('me'), Allow(s.admin)], user => user.username, AuthOf(loggedIn.named('again'))]
+      return { controllers: [decorated([Controller(), Allow(loggedIn)], { me })] }
+    })
+    const headers = await s.logIn('root')
+    t.strictSame(await withReads(s, async () => (await s.get('/me', headers)).body), ['root', 1])
   })
 
   for (const isTesting of [false, true]) {

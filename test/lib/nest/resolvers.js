@@ -2,7 +2,7 @@
 import { createClient } from 'graphql-ws'
 import { loggedIn } from '../../support/app.js'
 import { testRules } from '../adapters/rules.js'
-import { socketWith } from '../adapters/stage.js'
+import { socketWith, withReads } from '../adapters/stage.js'
 import { decorated, nestSite } from './site.js'
 
 const typeDefs = `
@@ -61,6 +61,15 @@ export function testResolvers(t, nest, name, driverOptions) {
     return s
   }
   testRules(t, name, start)
+
+  t.test('a query reads the store once, however many guarded resolvers it meets', async t => {
+    const s = await start(t)
+    const headers = await s.logIn('root')
+    t.strictSame(await withReads(s, () => s.query('{ me plain report }', headers)), [
+      { data: { me: 'root', plain: 'plain', report: 'for admins' } },
+      1,
+    ])
+  })
 
   t.test("a context that is one shared object never serves a stranger as its first caller's user", async t => {
     const shared = { region: 'north' }
