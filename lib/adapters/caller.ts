@@ -4,6 +4,7 @@ import type { Guard, WatchOptions } from '../../types/guard.js'
 import { AuthState } from '../auth/state.js'
 import { ScopeRecord } from '../guards/records/scope.js'
 import { hookRules } from '../guards/rules/known-functions.js'
+import { outdateLoads } from '../guards/rules/load.js'
 import { isObject, Options } from '../options/options.js'
 import { errors } from '../reporting/errors.js'
 import { SessionSlot } from '../session/slot.js'
@@ -113,7 +114,10 @@ export class Caller {
     const { transport, authorization, earlier } = this.#parts
     const known = call !== undefined && earlier?.call === call ? earlier.request : undefined
     try {
-      return await admit(guard, known ?? (await transport.authenticate(authorization)))
+      const request = known ?? (await transport.authenticate(authorization))
+      // A client can put several mutations in one request, and an earlier one may have taken the right away.
+      if (kind === 'mutation') outdateLoads(request)
+      return await admit(guard, request)
     } catch (error) {
       await transport.beforeFailure(error, kind)
       throw error
