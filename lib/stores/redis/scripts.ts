@@ -71,10 +71,11 @@ export const NEEDS_TEXT = 'NEEDSTEXT'
  * answer is lost. The second run would then report a conflict with the first, and `update` would be applied twice. So
  * the receipt keeps the number and the answer, for the second run to return.
  *
- * Then each write has one key, its record, and five arguments:
- * - the new text, and its time to live;
+ * The second argument is all the texts that tracers must not see, one after the other. Then each write has one key, its
+ * record, and five arguments:
+ * - the size in bytes of the new text, and its time to live;
  * - the start of the stored text, up to its version, or '' if there must be no record;
- * - the user and expiry that must follow in the stored text, or '' if they need no check;
+ * - the size of the user and expiry that must follow in the stored text, or 0 if they need no check;
  * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
  */
 export const SWAP = script(`${INDEX_FUNCTIONS}
@@ -97,11 +98,19 @@ local function swap(key, indexKey, record, ttl, version, indexed, id)
   return ${SAVED}
 end
 
-local count = (#ARGV - 2) / 5
+local taken = 0
+local function take(size)
+  taken = taken + size
+  return string.sub(ARGV[2], taken - size + 1, taken)
+end
+
+local count = (#ARGV - 3) / 5
 local outcomes, lastIndex, wrote = {}, count + 1, false
 for i = 1, count do
-  if ARGV[5 * i + 1] ~= '' then lastIndex = lastIndex + 1 end
-  local ok, outcome = pcall(swap, KEYS[i + 1], KEYS[lastIndex], unpack(ARGV, 5 * i - 3, 5 * i + 1))
+  local size, ttl, version, indexedSize, id = unpack(ARGV, 5 * i - 2, 5 * i + 2)
+  local record = take(size)
+  if id ~= '' then lastIndex = lastIndex + 1 end
+  local ok, outcome = pcall(swap, KEYS[i + 1], KEYS[lastIndex], record, ttl, version, take(indexedSize), id)
   outcomes[i] = ok and outcome or type(outcome) == 'table' and outcome.err or tostring(outcome)
   -- A replica refuses every write. The client must get that as an error, or it would not reconnect.
   if not ok and string.find(outcomes[i], 'READONLY') then return redis.error_reply('READONLY This server is a replica') end

@@ -31,6 +31,8 @@ interface Swap {
 
 const LISTED_AT_ONCE = 250
 
+const sizeOf = (text: string): string => String(Buffer.byteLength(text))
+
 /**
  * Keeps sessions in Redis or Redis Cluster.
  *
@@ -77,13 +79,16 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
     async (swaps: Swap[]) => {
       const keys = swaps.map(({ record }) => recordKey(record.id))
       const args: Word[] = []
+      // They travel as one argument, since a client writes each Buffer to its socket as a piece of its own.
+      let texts = ''
       for (const { record, version, indexed, indexKey } of swaps) {
         if (indexKey !== undefined) keys.push(indexKey)
-        const [text, userAndExpiry] = [unprintable(recordToText(record)), indexed && unprintable(indexed)]
-        args.push(text, String(timeToLive(record)), version, userAndExpiry, indexKey ? record.id : '')
+        const text = recordToText(record)
+        texts += text + indexed
+        args.push(sizeOf(text), String(timeToLive(record)), version, sizeOf(indexed), indexKey ? record.id : '')
       }
       const answer = await receipts.use(`${prefix}write:{${slotOf(swaps[0]?.record.id ?? '')}}:`, (receipt, number) =>
-        redis.run(SWAP, [receipt, ...keys], [number, ...args]),
+        redis.run(SWAP, [receipt, ...keys], [number, unprintable(texts), ...args]),
       )
       return JSON.parse(String(answer)) as (number | string)[]
     },

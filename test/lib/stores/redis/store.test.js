@@ -65,6 +65,35 @@ t.test('on one server', needs({ redisServer }), async t => {
     await opensSample(t, store, 'redis')
   })
 
+  t.test(
+    'writes that share a command stay apart, whatever characters they hold and whichever of them conflict',
+    async t => {
+      const { store } = await open(t, 'node-redis', server.url)
+      const sample = {
+        ...JSON.parse(fixture('simple.json')),
+        version: 1,
+        updatedAt: Date.now(),
+        expiresAt: Date.now() + DAY,
+      }
+      const records = ['é', '€ "}', '🍵', 'plain'].map((user, n) => {
+        return { ...sample, id: String(n).repeat(22), user, data: JSON.stringify({ user }) }
+      })
+      await Promise.all(records.map(record => store.create(record)))
+      const next = records.map(record => ({
+        ...record,
+        version: 2,
+        data: JSON.stringify({ twice: record.user.repeat(2) }),
+      }))
+      t.strictSame(await Promise.all(next.map((record, n) => store.save(record, n === 1 ? 7 : 1))), [
+        true,
+        false,
+        true,
+        true,
+      ])
+      t.strictSame(await Promise.all(records.map(({ id }) => store.load(id))), next.with(1, records[1]))
+    },
+  )
+
   t.test('the index outlives each live session, and sheds dead ones', async t => {
     const { app, start, run, now } = await sessionApp(t, { store: redisStore({ client, prefix: 'shop:' }) })
     const anonymous = await start({ count: 0 })
