@@ -5,7 +5,7 @@ import { tokenSigner } from '../dist/index.js'
 import { startServer, withScope } from './harness.js'
 import { printTable } from './statistics.js'
 
-const MINUTES = 5
+const MINUTES = Number(process.env.MINUTES ?? 5)
 const key = randomBytes(32).toString('hex')
 const sign = tokenSigner({ secret: key })
 const random = (bytes: number): string => randomBytes(bytes).toString('base64url')

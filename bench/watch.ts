@@ -20,7 +20,7 @@ const [INTERVAL, INTERVALS] = [10_000, 2]
 
 const loggedIn = guard(auth => auth.username !== undefined)
 
-function measure(label: 'memory' | 'Redis'): Promise<(string | number)[]> {
+function measure(label: 'Memory' | 'Redis'): Promise<(string | number)[]> {
   return withScope(async scope => {
     const client =
       label === 'Redis' ? await createClient({ url: (await startRedis(scope, [])).url }).connect() : undefined
@@ -69,6 +69,6 @@ function measure(label: 'memory' | 'Redis'): Promise<(string | number)[]> {
 }
 
 printTable(
-  [`${CONNECTIONS} watches`, 'Heap each, bytes', 'CPU, % of a core', 'Redis commands in 10 s', 'Longest pause, ms'],
-  [await measure('memory'), await measure('Redis')],
+  ['Store', 'Heap each, bytes', 'CPU, % of a core', 'Redis commands in 10 s', 'Longest pause, ms'],
+  [await measure('Memory'), await measure('Redis')],
 )
