@@ -1,5 +1,5 @@
 // One call behind a guard, in each framework that has an adapter. With `isPlain` the app has the same sessions, and no guard.
-import { Controller, Get, Module } from '@nestjs/common'
+import { Controller, Get, Logger, Module } from '@nestjs/common'
 import { NestFactory } from '@nestjs/core'
 import { FastifyAdapter } from '@nestjs/platform-fastify'
 import { initTRPC } from '@trpc/server'
@@ -76,7 +76,8 @@ async function nestApp(): Promise<FastifyInstance> {
   Module({ controllers: [Account], imports })(Root)
   const adapter = new FastifyAdapter(SERVER_OPTIONS)
   const app = adapter.getInstance<FastifyInstance>()
-  const nest = await NestFactory.create(Root, adapter, { logger: ['error'] })
+  Logger.overrideLogger(['error'])
+  const nest = await NestFactory.create(Root, adapter)
   if (isPlain) await addSessions(app)
   await nest.init()
   return app
