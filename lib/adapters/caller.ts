@@ -116,7 +116,7 @@ export class Caller {
     try {
       const request = known ?? (await transport.authenticate(authorization))
       // A client can put several mutations in one request, and an earlier one may have taken the right away.
-      if (kind === 'mutation') outdateLoads(request)
+      if (kind === 'mutation' && known === undefined) outdateLoads(request)
       return await admit(guard, request)
     } catch (error) {
       await transport.beforeFailure(error, kind)
