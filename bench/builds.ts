@@ -1,11 +1,15 @@
 // BASELINE=<a built checkout> npm run bench:builds [-- PATTERN]: what a change has done to the CPU time of a request.
 // Each checkout runs its own bench/server.ts. LOGGER=off switches Fastify's logger off.
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { type Contender, prepare, sideBySide, startServer, withScope } from './harness.js'
 import { mean, median, printTable, ratio, withSpread } from './statistics.js'
 import { matching, type Workload, WORKLOADS } from './workloads.js'
 
 const { BASELINE, LOGGER } = process.env
 if (BASELINE === undefined) throw new Error('Set BASELINE to a built checkout of the commit to compare with')
+if (LOGGER === 'off' && !readFileSync(join(BASELINE, 'bench/server.ts'), 'utf8').includes('isSilent'))
+  throw new Error("The baseline's server would keep its logger. Copy this checkout's bench/ into it")
 
 // Two processes of one build can differ by a few percent for as long as they live, so several pairs are measured.
 const PAIRS = Number(process.env.PAIRS ?? 3)

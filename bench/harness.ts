@@ -62,8 +62,8 @@ export async function startServer(scope: Scope, file: string, setup: Setup, chec
     '--expose-gc',
     '--no-memory-reducer',
     '--import',
-    // The whole of tsx would load Nest a second time, for `require`.
-    'tsx/esm',
+    // The whole of tsx would load Nest a second time. The others keep it, since under tsx/esm the floor runs a fifth slower.
+    setup.framework === undefined ? 'tsx' : 'tsx/esm',
     join(checkout, 'bench', file),
     JSON.stringify(setup),
   ]

@@ -11,8 +11,10 @@ import { orgRoutes } from './routes/orgs.js'
 import { throttle } from './throttle.js'
 
 export async function buildApp({ production, store, demoAccounts }: AuthOptions & { demoAccounts: DemoAccount[] }) {
+  // In production a proxy on this machine serves HTTPS. Unless it is trusted, all clients share one address and its limit.
+  const trustProxy = production && '127.0.0.1'
   // A malformed URL never reaches the error handler, so `frameworkErrors` names it again.
-  const app = Fastify({ logger: { level: 'warn' }, frameworkErrors: handleError })
+  const app = Fastify({ logger: { level: 'warn' }, trustProxy, frameworkErrors: handleError })
   await app.register(auth, { production, store })
   await app.register(throttle)
   await app.register(formBody)

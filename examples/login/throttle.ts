@@ -6,8 +6,13 @@ import { type Credentials, db } from './db.js'
 
 declare module 'fastify' {
   interface FastifyInstance {
-    /** Counts a guess at this account, and resolves to its credentials if the password is right. */
-    tryPassword(request: FastifyRequest, username: string, password: string): Promise<Credentials | undefined>
+    /** Counts a guess under `key`, by default the account's, and resolves to its credentials if the password is right. */
+    tryPassword(
+      request: FastifyRequest,
+      username: string,
+      password: string,
+      key?: string,
+    ): Promise<Credentials | undefined>
   }
 }
 
@@ -18,11 +23,11 @@ export const byAddress = { rateLimit: { max: 10, timeWindow: '1 minute' } }
 export const throttle = fastifyPlugin(async app => {
   await app.register(rateLimit, { global: false })
   const guessed = new WeakMap<FastifyRequest, string>()
-  const keyGenerator = (request: FastifyRequest) => `account ${guessed.get(request) ?? ''}`
+  const keyGenerator = (request: FastifyRequest) => guessed.get(request) ?? ''
   const countGuess = app.createRateLimit({ max: 10, timeWindow: '10 minutes', keyGenerator })
 
-  app.decorate('tryPassword', async (request, username, password) => {
-    guessed.set(request, username)
+  app.decorate('tryPassword', async (request, username, password, key = `account ${username}`) => {
+    guessed.set(request, key)
     const limit = await countGuess(request)
     if (!limit.isAllowed && limit.isExceeded) throw Object.assign(new Error('Too many guesses'), { statusCode: 429 })
     const credentials = await db.findCredentials(username)

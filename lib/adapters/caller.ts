@@ -70,13 +70,13 @@ interface CallerParts {
   readonly reply?: FastifyReply | undefined
   /** The response goes on after its calls have returned. */
   readonly isStreamedBatch?: boolean
-  /** A call that is under way, and the request that its first guard judged. */
-  readonly earlier?: { readonly call: object; readonly request: FastifyRequest }
 }
 
 /** The client behind one context. Its fields are private, so that a logged context shows no token. */
 export class Caller {
   readonly #parts: CallerParts
+  /** The request that the first guard of each running call has judged. */
+  #underWay: WeakMap<object, FastifyRequest> | undefined
 
   constructor(parts: CallerParts) {
     this.#parts = parts
@@ -100,23 +100,22 @@ export class Caller {
     return new Caller({ ...this.#parts, authorization })
   }
 
-  /**
-   * Returns the caller for a call's later guards, which then need no second read of the store. `call` is any object that only
-   * this call has. The app may keep the context for other calls, and those are judged afresh.
-   */
-  within(call: object, { request }: AdmittedCall<unknown>): Caller {
-    const { transport, options, authorization, reply, isStreamedBatch } = this.#parts
-    return new Caller({ transport, options, authorization, reply, isStreamedBatch, earlier: { call, request } })
+  /** Runs the rest of a call, whose later guards then need no second read of the store. Only this call may have `call`. */
+  async during<Result>(call: object, { request }: AdmittedCall<unknown>, rest: () => Promise<Result>): Promise<Result> {
+    const underWay = (this.#underWay ??= new WeakMap())
+    if (underWay.has(call)) return rest()
+    underWay.set(call, request)
+    return rest().finally(() => underWay.delete(call))
   }
 
-  /** Judges one call. The mechanisms run afresh, unless this caller is `within` that very call. */
+  /** Judges one call. The mechanisms run afresh, unless this is `during` that very call. */
   async admit<User>(guard: Judge<User>, kind: CallKind, call?: object): Promise<AdmittedCall<User>> {
-    const { transport, authorization, earlier } = this.#parts
-    const known = call !== undefined && earlier?.call === call ? earlier.request : undefined
+    const { transport, authorization } = this.#parts
+    const known = call && this.#underWay?.get(call)
     try {
       const request = known ?? (await transport.authenticate(authorization))
       // A client can put several mutations in one request, and an earlier one may have taken the right away.
-      if (kind === 'mutation' && known === undefined) outdateLoads(request)
+      if (kind === 'mutation') outdateLoads(request)
       return await admit(guard, request)
     } catch (error) {
       await transport.beforeFailure(error, kind)

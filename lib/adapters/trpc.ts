@@ -107,7 +107,7 @@ export function guarded<User>(
 
     // tRPC makes a `getRawInput` for each call, and passes it to all of that call's middleware.
     const admission = await caller.admit(guard, type === 'query' ? 'call' : type, getRawInput).catch(fail)
-    const result = await next({ ctx: { auth: admission.auth, authCaller: caller.within(getRawInput, admission) } })
+    const result = await caller.during(getRawInput, admission, () => next({ ctx: { auth: admission.auth } }))
     reportLostChange(admission)
     // tRPC has made a 500 of whatever the procedure threw, which may be a refusal of ours.
     if (!result.ok)

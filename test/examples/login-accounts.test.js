@@ -93,13 +93,14 @@ t.test('an address gets ten tries at logging in or signing up', async t => {
   }
 })
 
-t.test('an account gets ten guesses, from any address and through either form', async t => {
+t.test('an account gets ten guesses from any address, and each of its sessions ten more to confirm', async t => {
   const [send, other] = [await user(), await user()]
   // A guess has been counted by the time that it reaches the database, and failing there saves the hashing.
   replace(t, 'findCredentials', () => Promise.reject(new Error('down')))
   const statuses = await Promise.all(Array.from({ length: 11 }, () => logIn(send.username)))
   t.strictSame(statuses.sort(), [429, ...Array(10).fill(500)])
-  t.equal(await send.status('/confirm', { username: other.username, password: PASSWORD }), 429)
+  const confirms = await Promise.all(Array.from({ length: 11 }, () => send.status('/confirm', { password: PASSWORD })))
+  t.strictSame(confirms.sort(), [429, ...Array(10).fill(500)])
   t.equal(await logIn(other.username), 500, 'another account is not held up')
 })
 

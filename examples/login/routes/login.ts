@@ -39,7 +39,9 @@ export function loginRoutes(app: FastifyInstance, { demoAccounts }: { demoAccoun
     { schema: form({ password: text(200) }), config: byAddress },
     notActing.handle(async (request, reply) => {
       const { password, next } = request.body
-      const credentials = await app.tryPassword(request, request.auth.user.username, password)
+      // Anyone can use up the account's guesses, and that must not keep its owner from ending a thief's session.
+      const key = `session ${request.session.id}`
+      const credentials = await app.tryPassword(request, request.auth.user.username, password, key)
       if (!credentials) return confirmPage(reply.code(401), { next, problem: 'Wrong password.' })
       await request.session.confirm()
       return reply.redirect(safeReturnPath(next), 303)

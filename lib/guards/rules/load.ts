@@ -5,8 +5,9 @@ import { AuthState, isNobody } from '../../auth/state.js'
 import { headersHaveLeft } from '../../http/headers.js'
 import { isObject } from '../../options/options.js'
 import { errors } from '../../reporting/errors.js'
-import { areSame, cannotWait, contentsOf, hasLeft, sessionUser, stillHolds } from './answers.js'
+import { cannotWait, contentsOf, hasLeft, sessionUser, stillHolds } from './answers.js'
 import { type Predicate, UNAUTHORIZED } from './check.js'
+import { hasSameInputs, inputsOf } from './inputs.js'
 import { type Load, type Loads, progressOf } from './progress.js'
 import type { Check, KeepAnswer, Refusal } from './rule.js'
 
@@ -21,33 +22,6 @@ function isEmptyResult(value: unknown): boolean {
 
 const isNothing = (value: unknown): boolean => isNobody(value) || value instanceof Error || isEmptyResult(value)
 
-/** Parsers make lists, and objects with no class. Those of the router and of the query have an empty prototype. */
-const isParsed = (value: unknown): value is object =>
-  Array.isArray(value) ||
-  (isObject(value) && Object.getPrototypeOf(Object.getPrototypeOf(value) ?? Object.prototype) === null)
-
-/** Lists all that the client sent, at any depth, so that a change by a parser, a schema or a hook shows. */
-function inputsOf({ params, query, body }: FastifyRequest): unknown[] {
-  const inputs: unknown[] = []
-  // A loop and not a recursion, since the client chooses the depth. A set visits what is added to it, and each only once.
-  const parts = new Set<object>([[params, query, body]])
-  for (const part of parts) {
-    const values: unknown[] = Array.isArray(part) ? part : Object.entries(part).flat()
-    inputs.push(values.length)
-    for (const value of values) {
-      if (isParsed(value)) parts.add(value)
-      inputs.push(isParsed(value) ? parts.size : value)
-    }
-  }
-  return inputs
-}
-
-const isScalar = (value: unknown): value is number | boolean => typeof value === 'number' || typeof value === 'boolean'
-
-/** A schema that turns '7' into 7 has changed nothing that is worth a second query. */
-const isSameInput = (before: unknown, now: unknown): boolean =>
-  Object.is(before, now) || (isScalar(now) && before === String(now))
-
 /** Such a request lasts as long as its connection, so an answer may be hours old. One from `rawAuth` has no response. */
 function isLasting(request: FastifyRequest): boolean {
   const state = AuthState.of(request)
@@ -57,7 +31,7 @@ function isLasting(request: FastifyRequest): boolean {
 /** Says whether a call was made about the request as it is now. */
 function isCurrent(load: Load, auth: object, request: FastifyRequest, given: unknown, keep: KeepAnswer): boolean {
   if (load.round !== progressOf(request).loadRound || (keep !== 'if-unchanged' && isLasting(request))) return false
-  return stillHolds(load, auth, request, given, 'if-unchanged') && areSame(load.inputs, inputsOf(request), isSameInput)
+  return stillHolds(load, auth, request, given, 'if-unchanged') && hasSameInputs(load.inputs, request)
 }
 
 /** Makes each loader of the request run again, for the next check that can wait for it. */

@@ -16,7 +16,7 @@ export interface Answer {
 /** One call of a loader. If the loader is async, `answer` is a promise that resolves once `result` is set. */
 export interface Load extends Answer {
   /** The request's parameters, query and body. */
-  readonly inputs: unknown[]
+  readonly inputs: unknown[] | undefined
   /** The request's `loadRound` at the time. */
   readonly round: number
   /** What the loader found, once it has answered. */
@@ -47,6 +47,8 @@ export class GuardProgress {
   loads: WeakMap<Check, Loads> | undefined
   /** load.ts: it goes up when the loaders' answers may be out of date, in a way that the request does not show. */
   loadRound = 0
+  /** inputs.ts: how many values of the client's have been listed for the loaders. */
+  valuesListed = 0
   /** last-check.ts: the rules that have let the request in so far. */
   passed: Rule[] | undefined
   /** last-check.ts: the route's guards that must pass before the handler, whether or not a hook has run them. */

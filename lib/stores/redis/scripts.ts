@@ -79,7 +79,10 @@ export const NEEDS_TEXT = 'NEEDSTEXT'
  * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
  */
 export const SWAP = script(`${INDEX_FUNCTIONS}
-if string.sub(ARGV[2], 1, 10) ~= '{"format":' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
+local count, total = (#ARGV - 3) / 5, 0
+for i = 1, count do total = total + ARGV[5 * i - 2] + ARGV[5 * i + 1] end
+-- If a wrapper has altered the Buffer, each record could be cut at the wrong place.
+if #ARGV[2] ~= total or string.sub(ARGV[2], 1, 10) ~= '{"format":' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
 local number, answer = string.match(redis.call('MGET', KEYS[1])[1] or '', '^(%d+)(.*)')
 if number and tonumber(number) >= tonumber(ARGV[1]) then return answer end
 
@@ -104,7 +107,6 @@ local function take(size)
   return string.sub(ARGV[2], taken - size + 1, taken)
 end
 
-local count = (#ARGV - 3) / 5
 local outcomes, lastIndex, wrote = {}, count + 1, false
 for i = 1, count do
   local size, ttl, version, indexedSize, id = unpack(ARGV, 5 * i - 2, 5 * i + 2)

@@ -178,3 +178,24 @@ t.test('a call that a procedure makes with its own context is judged afresh on a
   }))
   t.equal(await s.client(await s.logIn()).call('outer'), 'AUTH_UNAUTHORIZED')
 })
+
+t.test('a guard of a mutation loads afresh, since another in the batch may have run while it waited', async t => {
+  let [tickets, lock] = [1, Promise.resolve()]
+  const holder = loggedIn.load(async () => tickets)
+  const s = await trpcApp(t, ({ by }) => ({
+    spend: by(holder)
+      .use(({ next }) => (lock = lock.then(() => setTimeout(5)).then(() => next())))
+      .use(guarded(holder))
+      .mutation(() => --tickets),
+  }))
+  const response = await s.app.inject({
+    method: 'POST',
+    url: '/trpc/spend,spend?batch=1',
+    headers: await s.logIn(),
+    body: {},
+  })
+  t.strictSame(
+    response.json().map(({ result, error }) => result?.data ?? error.data.code),
+    [0, 'FORBIDDEN'],
+  )
+})

@@ -345,3 +345,31 @@ t.test(
     )
   },
 )
+
+t.test(
+  'however many checks a large body meets, it is read only a few times, and each check is still right',
+  async t => {
+    const { app, member, get } = await tenants(t)
+    let reads = 0
+    app.post('/:org', async request => {
+      Object.defineProperty(request.body, 'counted', { enumerable: true, get: () => (reads++, 1) })
+      const roles = await Promise.all(Array.from({ length: 500 }, () => member.run(request, (_auth, { role }) => role)))
+      request.params.org = 'zeta'
+      return [...new Set(roles), await member.run(request, (_auth, { role }) => role)]
+    })
+    const response = await get('bob', '/acme', { method: 'POST', payload: { junk: Array(100_000).fill(0) } })
+    t.strictSame([response.json(), reads], [['member', 'owner'], 3])
+  },
+)
+
+t.test('a change to a body that is an instance, or from text to a boolean, loads again', async t => {
+  const { app, get } = await tenants(t)
+  const seen = loggedIn.load((_auth, { body, query }) => [body?.org ?? query.all])
+  const preValidation = async request => void (request.body = Object.assign(new (class Dto {})(), request.body))
+  const preHandler = [seen, async ({ body }) => void (body.org = 'zeta')]
+  const querystring = { type: 'object', properties: { all: { type: 'boolean' } } }
+  app.post('/', { preValidation, preHandler }, request => seen.loaded(request))
+  app.get('/', { onRequest: seen, schema: { querystring } }, request => seen.loaded(request))
+  t.strictSame((await get('bob', '/', { method: 'POST', payload: { org: 'acme' } })).json(), ['zeta'])
+  t.strictSame((await get('bob', '/?all=true')).json(), [true])
+})
