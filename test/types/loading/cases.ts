@@ -1,4 +1,5 @@
 // Guards that load: what must compile with no cast, and what must not.
+/* eslint-disable @typescript-eslint/no-unsafe-argument, @typescript-eslint/no-unsafe-return, @typescript-eslint/no-unsafe-member-access, @typescript-eslint/unbound-method, @typescript-eslint/require-await -- some cases are about untyped rows, detached methods and async predicates */
 import type { TypeBoxTypeProvider } from '@fastify/type-provider-typebox'
 import '@fastify/websocket'
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
@@ -158,7 +159,7 @@ owner.protect(app).delete('/m/:org', close)
 // @ts-expect-error a member need not be an owner
 member.handle((request, reply, membership) => db.deleteOrg(membership))
 // @ts-expect-error a member need not be an owner
-member.run(request, (auth, membership: Owner) => membership.org)
+void member.run(request, (auth, membership: Owner) => membership.org)
 // @ts-expect-error a member need not be an owner
 member.permit((auth, request, membership: Owner) => membership.org !== '')
 // @ts-expect-error a weaker guard does not stand in for a stronger one
@@ -204,16 +205,16 @@ const mayRead = (auth: LoggedIn, request: FastifyRequest, isStrict = false) => i
 const isAdmin = (auth: LoggedIn, request: FastifyRequest, isStrict = false): auth is LoggedIn & { admin: true } =>
   isStrict
 loggedIn.handle(list)
-loggedIn.run(request, latest)
+void loggedIn.run(request, latest)
 loggedIn.permit(mayRead)
 exactly<true>()(loggedIn.permit(isAdmin).require(request).admin)
 // @ts-expect-error the row would arrive as the page
 member.handle(list)
 // @ts-expect-error the row would arrive as the limit
-member.run(request, latest)
+void member.run(request, latest)
 // @ts-expect-error the row would arrive as the flag
 member.permit(mayRead)
 loggedIn.and((auth: LoggedIn, request?: unknown, isStrict?: boolean) => isStrict === true)
 const service = { run: loggedIn.run }
-service.run(request, latest)
+void service.run(request, latest)
 export const { permit, handle } = loggedIn

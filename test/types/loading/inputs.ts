@@ -11,13 +11,13 @@ declare const request: FastifyRequest
 declare const perhaps: boolean | undefined
 const app = Fastify().withTypeProvider<TypeBoxTypeProvider>()
 
-request.session.login({ username: 'member', admin: perhaps })
+void request.session.login({ username: 'member', admin: perhaps })
 request.session.set('admin', perhaps)
-sessionCookie(app, { admin: perhaps })
+void sessionCookie(app, { admin: perhaps })
 // @ts-expect-error a field keeps its type
-request.session.login({ admin: 'yes' })
+void request.session.login({ admin: 'yes' })
 // @ts-expect-error there is no such field
-request.session.login({ amdin: true })
+void request.session.login({ amdin: true })
 exactly<Date | undefined>()(request.session.expiresAt)
 
 interface Access {
@@ -28,7 +28,8 @@ declare const access: Access
 declare const verified: Claims
 const sign = tokenSigner({ secret: process.env.SECRET })
 sign(access)
-sign({ org: 7 } as Omit<Access, 'sub'>)
+declare const unnamed: Omit<Access, 'sub'>
+sign(unnamed)
 sign(verified)
 sign({ sub: verified.sub, scope: 'read' }, { expiresIn: '1h' })
 ;[access].map(sign)
