@@ -138,8 +138,7 @@ export class Controls implements Session {
 
   /** Its cookie reaches the raw response only as the headers leave, since an earlier copy slows a login by an eighth. */
   login(fields: SessionFields, options: LoginOptions = {}): Promise<void> {
-    return this.#calls.add(async () => {
-      const session = this.#session
+    return this.#enqueue(async session => {
       this.#checkWritable()
       const { via, login } = this.#readLogin(session, fields, options)
       const mayWrite = via === session.via || (await session.switchToHeader()) === 'done'
