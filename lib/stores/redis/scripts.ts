@@ -71,18 +71,18 @@ export const NEEDS_TEXT = 'NEEDSTEXT'
  * answer is lost. The second run would then report a conflict with the first, and `update` would be applied twice. So
  * the receipt keeps the number and the answer, for the second run to return.
  *
- * The second argument is all the texts that tracers must not see, one after the other. Then each write has one key, its
- * record, and five arguments:
- * - the size in bytes of the new text, and its time to live;
- * - the start of the stored text, up to its version, or '' if there must be no record;
- * - the size of the user and expiry that must follow in the stored text, or 0 if they need no check;
- * - the id, if the write is to be indexed too, or ''. The keys of those indexes follow all the records' keys.
+ * The second argument holds all the writes, which tracers must not see. The next two are its size in bytes, and their
+ * count. Each write has one key, its record. The keys of the indexes follow all of those. A write is three lines, and then
+ * the record's new text:
+ * - the size of that text in bytes, its time to live, and the id if the write is to be indexed too;
+ * - the start of the stored text, up to its version, or nothing if there must be no record;
+ * - the user and expiry that must follow in the stored text, or nothing if they need no check.
  */
 export const SWAP = script(`${INDEX_FUNCTIONS}
-local count, total = (#ARGV - 3) / 5, 0
-for i = 1, count do total = total + ARGV[5 * i - 2] + ARGV[5 * i + 1] end
+local writes, count = ARGV[2], tonumber(ARGV[4])
+local LINES = '^(%d+) (%S+) ([^\\n]*)\\n([^\\n]*)\\n([^\\n]*)\\n()'
 -- If a wrapper has altered the Buffer, each record could be cut at the wrong place.
-if #ARGV[2] ~= total or string.sub(ARGV[2], 1, 10) ~= '{"format":' then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
+if #writes ~= tonumber(ARGV[3]) or not string.find(writes, LINES) then return redis.error_reply('${NEEDS_TEXT} The client cannot send a Buffer') end
 local number, answer = string.match(redis.call('MGET', KEYS[1])[1] or '', '^(%d+)(.*)')
 if number and tonumber(number) >= tonumber(ARGV[1]) then return answer end
 
@@ -101,18 +101,13 @@ local function swap(key, indexKey, record, ttl, version, indexed, id)
   return ${SAVED}
 end
 
-local taken = 0
-local function take(size)
-  taken = taken + size
-  return string.sub(ARGV[2], taken - size + 1, taken)
-end
-
-local outcomes, lastIndex, wrote = {}, count + 1, false
+local outcomes, lastIndex, wrote, at = {}, count + 1, false, 1
 for i = 1, count do
-  local size, ttl, version, indexedSize, id = unpack(ARGV, 5 * i - 2, 5 * i + 2)
-  local record = take(size)
+  local size, ttl, id, version, indexed, start = string.match(writes, LINES, at)
+  at = start + size
   if id ~= '' then lastIndex = lastIndex + 1 end
-  local ok, outcome = pcall(swap, KEYS[i + 1], KEYS[lastIndex], record, ttl, version, take(indexedSize), id)
+  local record = string.sub(writes, start, at - 1)
+  local ok, outcome = pcall(swap, KEYS[i + 1], KEYS[lastIndex], record, ttl, version, indexed, id)
   outcomes[i] = ok and outcome or type(outcome) == 'table' and outcome.err or tostring(outcome)
   -- A replica refuses every write. The client must get that as an error, or it would not reconnect.
   if not ok and string.find(outcomes[i], 'READONLY') then return redis.error_reply('READONLY This server is a replica') end

@@ -5,7 +5,7 @@ import { batched } from '../drivers/batch.js'
 import { surviveConnectionErrors } from '../drivers/connection-errors.js'
 import { wasWrittenByLogin } from '../record/login.js'
 import { escapeUser, indexedPart, recordFromText, recordToText, versionPrefix } from '../record/text.js'
-import { adaptRedis, type Word } from './client.js'
+import { adaptRedis } from './client.js'
 import { Receipts } from './receipts.js'
 import { INDEX, LIST, LOAD, NEEDS_INDEX, SAVED, SWAP, TAKE, UNINDEX } from './scripts.js'
 import { unprintable } from './unprintable.js'
@@ -31,7 +31,19 @@ interface Swap {
 
 const LISTED_AT_ONCE = 250
 
-const sizeOf = (text: string): string => String(Buffer.byteLength(text))
+/** What SWAP made of one write: a number, or its error's message. */
+type Outcome = number | string
+
+function wasSaved(outcome: Outcome): boolean {
+  if (typeof outcome === 'string') throw new Error(outcome)
+  return outcome === SAVED
+}
+
+/** Returns a write as SWAP reads it. */
+function packed({ record, version, indexed, indexKey }: Swap): string {
+  const text = recordToText(record)
+  return `${Buffer.byteLength(text)} ${timeToLive(record)} ${indexKey ? record.id : ''}\n${version}\n${indexed}\n${text}`
+}
 
 /**
  * Keeps sessions in Redis or Redis Cluster.
@@ -75,48 +87,41 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
     ),
   )
 
-  const swapTogether = batched(
+  const swap = batched(
     async (swaps: Swap[]) => {
       const keys = swaps.map(({ record }) => recordKey(record.id))
-      const args: Word[] = []
-      // They travel as one argument, since a client writes each Buffer to its socket as a piece of its own.
-      let texts = ''
-      for (const { record, version, indexed, indexKey } of swaps) {
-        if (indexKey !== undefined) keys.push(indexKey)
-        const text = recordToText(record)
-        texts += text + indexed
-        args.push(sizeOf(text), String(timeToLive(record)), version, sizeOf(indexed), indexKey ? record.id : '')
-      }
+      for (const { indexKey } of swaps) if (indexKey !== undefined) keys.push(indexKey)
+      // They travel as one argument, since a client's cost is mostly for each argument.
+      const writes = unprintable(swaps.map(packed).join(''))
       const answer = await receipts.use(`${prefix}write:{${slotOf(swaps[0]?.record.id ?? '')}}:`, (receipt, number) =>
-        redis.run(SWAP, [receipt, ...keys], [number, unprintable(texts), ...args]),
+        redis.run(SWAP, [receipt, ...keys], [number, writes, String(writes.length), String(swaps.length)]),
       )
-      return JSON.parse(String(answer)) as (number | string)[]
+      return JSON.parse(String(answer)) as Outcome[]
     },
     batching,
     ({ record }) => slotOf(record.id),
   )
 
-  async function swap(write: Swap): Promise<number> {
-    const outcome = await swapTogether(write)
-    if (typeof outcome === 'string') throw new Error(outcome)
-    return outcome
-  }
-
-  /** Writes a record and its user's index. Returns `false` if the stored record does not have this version. */
-  async function swapAndIndex(record: SessionRecord, version: string): Promise<boolean> {
+  /** Writes a record and its user's index, if the stored record has this version. */
+  function swapAndIndex(record: SessionRecord, version: string): Promise<Outcome> {
     const key = record.user === null ? undefined : indexKey(record.user)
     // The fields are listed, since on Node 20 a spread that adds a field makes a new hidden class each time.
     const write = { record, version, indexed: '', indexKey: hasSlots ? undefined : key }
-    if (key === undefined || !hasSlots) return (await swap(write)) === SAVED
+    return key !== undefined && hasSlots ? swapAcrossSlots(write, key) : swap(write)
+  }
 
-    // On a cluster the two cannot be written in one step, so the order matters. A new record is indexed after it is
-    // written, and before anyone has its cookie. An indexed id with no record is therefore dead, and can be removed.
-    // An existing record is indexed before it gains a user or a later expiry.
+  /**
+   * On a cluster the two cannot be written in one step, so the order matters. A new record is indexed after it is
+   * written, and before anyone has its cookie. An indexed id with no record is therefore dead, and can be removed.
+   * An existing record is indexed before it gains a user or a later expiry.
+   */
+  async function swapAcrossSlots(write: Swap, key: string): Promise<Outcome> {
+    const { record, version } = write
     const index = () => redis.run(INDEX, [key], [record.id, String(timeToLive(record))])
     if (version !== '') await index()
-    const isSaved = (await swap(write)) === SAVED
-    if (version === '' && isSaved) await index()
-    return isSaved
+    const outcome = await swap(write)
+    if (version === '' && outcome === SAVED) await index()
+    return outcome
   }
 
   return {
@@ -125,15 +130,16 @@ export function redisStore(options: RedisStoreOptions): SessionStore {
     explainFailure: keepsTimingOut => (keepsTimingOut ? redis.silenceHint : undefined),
 
     create: learningOfSlots(async record => {
-      if (!(await swapAndIndex(record, ''))) throw new Error('The session id is taken')
+      if (!wasSaved(await swapAndIndex(record, ''))) throw new Error('The session id is taken')
     }),
 
     save: learningOfSlots(async (record, expectedVersion) => {
       const version = versionPrefix(record.format, expectedVersion)
-      if (record.user === null || (wasWrittenByLogin(record) && !hasSlots)) return swapAndIndex(record, version)
+      if (record.user === null || (wasWrittenByLogin(record) && !hasSlots))
+        return wasSaved(await swapAndIndex(record, version))
       // Most writes change neither the user nor the expiry, and so leave the index as it is.
       const outcome = await swap({ record, version, indexed: indexedPart(record), indexKey: undefined })
-      return outcome === NEEDS_INDEX ? swapAndIndex(record, version) : outcome === SAVED
+      return wasSaved(outcome === NEEDS_INDEX ? await swapAndIndex(record, version) : outcome)
     }),
 
     async destroy(id) {

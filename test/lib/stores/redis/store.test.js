@@ -75,14 +75,14 @@ t.test('on one server', needs({ redisServer }), async t => {
         updatedAt: Date.now(),
         expiresAt: Date.now() + DAY,
       }
-      const records = ['é', '€ "}', '🍵', 'plain'].map((user, n) => {
+      const records = ['é', '€ "}', '🍵', 'a\n1 1 \n\n\n'].map((user, n) => {
         return { ...sample, id: String(n).repeat(22), user, data: JSON.stringify({ user }) }
       })
       await Promise.all(records.map(record => store.create(record)))
       const next = records.map(record => ({
         ...record,
         version: 2,
-        data: JSON.stringify({ twice: record.user.repeat(2) }),
+        data: JSON.stringify({ twice: record.user.repeat(2) }, null, 1),
       }))
       t.strictSame(await Promise.all(next.map((record, n) => store.save(record, n === 1 ? 7 : 1))), [
         true,
@@ -91,6 +91,8 @@ t.test('on one server', needs({ redisServer }), async t => {
         true,
       ])
       t.strictSame(await Promise.all(records.map(({ id }) => store.load(id))), next.with(1, records[1]))
+      const listed = await Promise.all(records.map(({ user }) => store.listByUser(user)))
+      t.strictSame(listed.flat(), next.with(1, records[1]))
     },
   )
 
