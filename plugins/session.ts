@@ -6,7 +6,6 @@ import { saveOnSend } from '../lib/session/final-save.js'
 import { controlsOf, sessionCrossSiteCheck, sessionMechanism } from '../lib/session/load.js'
 import { registerSession } from '../lib/session/registry.js'
 import { sessionSettings } from '../lib/session/settings.js'
-import { kSlot } from '../lib/session/slot.js'
 import { startSweeping, userSessions } from '../lib/session/user-sessions.js'
 import { addMechanism } from '../lib/wiring/add-mechanism.js'
 import { cookieSerializer } from '../lib/wiring/cookie-serializer.js'
@@ -25,7 +24,6 @@ export const session: FastifyPluginAsync<SessionOptions> = definePlugin('session
   registerSession(app, settings)
   await settings.store.backend.prepare?.(settings.warnOnce)
 
-  app.decorateRequest(kSlot, null)
   // It is undefined ahead of the session's hook, which the type leaves out.
   function getter(this: FastifyRequest): Session {
     return controlsOf(settings, this, withFormerInterface) as Session

@@ -14,11 +14,21 @@ export class WatchedPromise<Value> extends Promise<Value> {
    * covers the promises that `then` and `finally` derive from this one, since a chain with no `catch` is the same slip.
    */
   static of<Value>(source: Promise<Value>, report?: Report): WatchedPromise<Value> {
-    const watched = new WatchedPromise<Value>((resolve, reject) => void source.then(resolve, reject))
-    watched.catch((error: unknown) => report && setImmediate(() => watched.isAwaited || report(error)))
-    watched.isAwaited = false
+    const watched: WatchedPromise<Value> = new WatchedPromise((resolve, reject) => {
+      source.then(resolve, (error: unknown) => {
+        watched.#catchUnawaited()
+        // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the source's reason is passed on as it is
+        reject(error)
+      })
+    })
     watched.#report = report
     return watched
+  }
+
+  /** Handles the coming rejection, in a way that does not count as awaiting it. */
+  #catchUnawaited(): void {
+    const report = this.#report
+    super.then(undefined, (error: unknown) => report && setImmediate(() => this.isAwaited || report(error)))
   }
 
   // `await`, `catch` and `finally` all come through here.

@@ -44,7 +44,7 @@ export function hasSentHeaders(raw: FastifyReply['raw']): boolean {
 
 /** True once it is too late to set a cookie. @fastify/websocket writes its handshake straight to the socket. */
 export function headersHaveLeft(reply: FastifyReply): boolean {
-  return hasSentHeaders(reply.raw) || (Reflect.get(reply.request, 'ws') === true && reply.sent)
+  return hasSentHeaders(reply.raw) || ((reply.request as { ws?: unknown }).ws === true && reply.sent)
 }
 
 /** Says whether a response has ended or lost its client. An HTTP/2 response has no `destroyed` of its own. */

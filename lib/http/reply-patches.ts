@@ -71,7 +71,7 @@ function noticedSend(this: Required<Noticed>, payload?: unknown): FastifyReply {
 export function noticeSend(reply: Noticed): void {
   if (reply[kHasBegun] !== undefined) return
   reply[kHasBegun] = false
-  reply[kSend] = Reflect.get(reply, 'send')
+  reply[kSend] = (reply as { send: FastifyReply['send'] }).send
   reply.send = noticedSend
 }
 

@@ -10,6 +10,7 @@ import { isObject, Options } from '../options/options.js'
 import type { CallQueue } from './calls.js'
 import { encodeData } from './data/parse-cache.js'
 import { fieldsToJson, setField } from './data/values.js'
+import type { Via } from './records/credential.js'
 import type { RequestSession, WriteOutcome } from './request-session.js'
 import type { SessionSettings } from './settings.js'
 import type { SessionSlot } from './slot.js'
@@ -116,11 +117,10 @@ export class Controls implements Session {
     })
   }
 
-  /** Checks the arguments of `login()`, and returns them in the form that a write needs. */
-  #readLogin(session: RequestSession, fields: unknown, options: LoginOptions) {
-    const { hasLogin, header, maxLifetime, maxSize, warnOnce } = this.#settings
-    if (!hasLogin) throw new errors.InvalidUse('login() needs the option identify, which is false')
-    if (!isObject(fields)) throw new errors.InvalidUse('login() takes an object, such as login({ username })')
+  /** Checks the options of `login()`, and returns them in the form that a write needs. */
+  #readLoginOptions(session: RequestSession, options?: LoginOptions): { via: Via; expiration: number | null } {
+    if (options === undefined) return { via: session.via, expiration: null }
+    const { header, maxLifetime, warnOnce } = this.#settings
     const read = new Options('login', options, ['expiration', 'via'])
     const via = read.text('via', /^(cookie|header)$/, "'cookie' or 'header'") ?? session.via
     if (via === 'header' && header === undefined)
@@ -133,14 +133,18 @@ export class Controls implements Session {
         'the expiration of a login() is longer than maxLifetime, which cuts "remember me" short. Raise maxLifetime',
       )
     }
-    return { via, login: { fields: encodeData(fieldsToJson(fields, maxSize)), expiration } }
+    return { via, expiration }
   }
 
   /** Its cookie reaches the raw response only as the headers leave, since an earlier copy slows a login by an eighth. */
-  login(fields: SessionFields, options: LoginOptions = {}): Promise<void> {
+  login(fields: SessionFields, options?: LoginOptions): Promise<void> {
     return this.#enqueue(async session => {
       this.#checkWritable()
-      const { via, login } = this.#readLogin(session, fields, options)
+      const { hasLogin, maxSize } = this.#settings
+      if (!hasLogin) throw new errors.InvalidUse('login() needs the option identify, which is false')
+      if (!isObject(fields)) throw new errors.InvalidUse('login() takes an object, such as login({ username })')
+      const { via, expiration } = this.#readLoginOptions(session, options)
+      const login = { fields: encodeData(fieldsToJson(fields, maxSize)), expiration }
       const mayWrite = via === session.via || (await session.switchToHeader()) === 'done'
       if (mayWrite && (await session.commit({ login })) === 'done') return
       const error = new errors.SessionEnded()

@@ -3,8 +3,8 @@ import type { AuthState } from '../auth/state.js'
 import { CallQueue } from './calls.js'
 import type { RequestSession } from './request-session.js'
 
-export const kSlot = Symbol('fastify-auth-suite.session')
-type Slotted = FastifyRequest & { [kSlot]?: SessionSlot | null }
+const kSlot = Symbol('fastify-auth-suite.session')
+type Slotted = FastifyRequest & { [kSlot]?: SessionSlot }
 
 /** What the session's hooks and `request.session` share about one request. Only the methods here change it. */
 export class SessionSlot {
@@ -18,7 +18,7 @@ export class SessionSlot {
 
   /** Returns nothing ahead of the session's hook. */
   static of(request: Slotted): SessionSlot | undefined {
-    return request[kSlot] ?? undefined
+    return request[kSlot]
   }
 
   static open(request: Slotted): SessionSlot {

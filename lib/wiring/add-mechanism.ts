@@ -3,12 +3,12 @@ import type { Awaitable } from '../../types/time.js'
 import { announceRefusal } from '../reporting/audit.js'
 import { type OnSendHook, place } from '../auth/placement.js'
 import { AuthState, kState, type Mechanism } from '../auth/state.js'
-import { after, isPromise } from '../async/awaitable.js'
+import type { Verdict } from '../auth/verdicts.js'
+import { isPromise } from '../async/awaitable.js'
 import { unavailable } from '../reporting/errors.js'
 import type { HookDone } from '../guards/rules/enforce.js'
 import { recheckEarlyGuards } from '../guards/rules/last-check.js'
 import { prepareForMiddleware } from '../guards/hooks/middleware.js'
-import { kProgress } from '../guards/rules/progress.js'
 import { answerThrownRefusal } from '../guards/rules/refusal.js'
 import { listRoutes } from '../guards/hooks/attach.js'
 import { addChallenge, bearerCredentials } from '../http/auth-headers.js'
@@ -34,7 +34,6 @@ function noteUpgrade({ raw }: FastifyRequest, reply: FastifyReply): void {
 function prepareScope(app: FastifyInstance): void {
   listRoutes(app)
   app.decorateRequest(kState, null)
-  app.decorateRequest(kProgress, null)
   app.decorateRequest('auth', null)
   app.addHook('preHandler', recheckEarlyGuards)
   app.addHook('onError', answerThrownRefusal)
@@ -46,6 +45,16 @@ function stopAsCrossSite(state: AuthState, error: Error, status: 403 | 503, done
   if (state.readOnly?.isAfterResponse !== true) announceRefusal(error, state)
   if (state.readOnly === undefined) state.reply.code(status)
   done(error)
+}
+
+/** Records a mechanism's verdict, if it gave one, and goes on to the next hook. */
+function goOnWith(verdict: Verdict | undefined, state: AuthState, done: HookDone): void {
+  try {
+    if (verdict !== undefined) state.decide(verdict)
+  } catch (cause) {
+    state.fail(cause)
+  }
+  done()
 }
 
 /** Adds a mechanism's hooks to a scope. One whose credentials a browser attaches passes a cross-site check. */
@@ -61,18 +70,16 @@ export function addMechanism(app: FastifyInstance, mechanism: Mechanism, isCross
       return stopAsCrossSite(state, crossSiteError(request), 403, done)
     }
     if (crossSite) state.spareForBearer()
-    let pending: Awaitable<unknown> = undefined
+    let verdict: Awaitable<Verdict | undefined>
     try {
       state.begin(placement)
-      const verdict = mechanism.authenticate(request, reply, state, crossSite)
-      if (isPromise(verdict)) pending = after(verdict, late => late && state.decide(late))
-      else if (verdict !== undefined) state.decide(verdict)
+      verdict = mechanism.authenticate(request, reply, state, crossSite)
     } catch (cause) {
       state.fail(cause)
     }
-    if (!isPromise(pending)) return done()
-    pending.then(
-      surviving(reply.log, () => done()),
+    if (!isPromise(verdict)) return goOnWith(verdict, state, done)
+    Promise.resolve(verdict).then(
+      surviving(reply.log, late => goOnWith(late, state, done)),
       surviving(reply.log, (cause: unknown) => {
         state.fail(cause)
         done()

@@ -79,7 +79,7 @@ export interface RouteGuards {
   readonly handler: Rule | undefined
 }
 
-export const kProgress = Symbol('fastify-auth-suite.guards')
+const kProgress = Symbol('fastify-auth-suite.guards')
 type Tracked = FastifyRequest & { [kProgress]?: GuardProgress | null }
 
 export const progressOf = (request: Tracked): GuardProgress => (request[kProgress] ??= new GuardProgress())

@@ -77,7 +77,8 @@ export function loadSession(
 export function findSession(settings: Records, cookies: Credential[], log: FastifyBaseLogger): Awaitable<Lookup> {
   const cookie = cookies[0]
   if (cookie === undefined) return 'no-session'
-  return after(loadSession(settings, cookie.id, log), loaded => {
+  return after(settings.store.load(cookie.id), stored => {
+    const loaded = openRecord(settings, stored, log)
     const hash = hashSecret(cookie.secret)
     if (loaded?.record.secretHash === hash)
       return { record: loaded.record, tracked: loaded.tracked, secret: cookie.secret }
