@@ -6,6 +6,7 @@ import t from 'tap'
 import WebSocket from 'ws'
 import { loggedIn, until } from '../../support/app.js'
 import { firstOf, testRules } from '../adapters/rules.js'
+import { withReads } from '../adapters/stage.js'
 import { onEachRelease } from './releases.js'
 import { decorated, nestSite } from './site.js'
 
@@ -65,6 +66,21 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
       t.strictSame([await first('root', '/staff-2'), seen], ['hello', ['/staff-2']])
       const { call } = s.client({}, {}, '/lobby')
       t.strictSame([await call('plain'), await call('me')], ['plain', 'AUTH_UNAUTHORIZED'])
+    },
+  )
+
+  t.test(
+    'a message reads the store once, however many guards its class, its method and its parameters have',
+    async t => {
+      const gateway = s => {
+        const me = [[SubscribeMessage('me'), Allow(s.admin)], user => user.username, AuthOf(loggedIn.named('again'))]
+        return [decorated([WebSocketGateway(), Allow(loggedIn)], { me })]
+      }
+      // At this interval, no watch reads the store meanwhile.
+      const s = await overSocketIo(t, gateway, undefined, { every: '1m' })
+      const { call } = s.client(await s.logIn('root'))
+      await call('me')
+      t.strictSame(await withReads(s, () => call('me')), ['root', 1])
     },
   )
 
