@@ -62,6 +62,8 @@ export async function startServer(scope: Scope, file: string, setup: Setup, chec
     '--expose-gc',
     '--no-memory-reducer',
     '--import',
+    'data:text/javascript,process.on("SIGUSR2", () => gc())',
+    '--import',
     // The whole of tsx would load Nest a second time. The others keep it, since under tsx/esm the floor runs a fifth slower.
     setup.framework === undefined ? 'tsx' : 'tsx/esm',
     join(checkout, 'bench', file),
@@ -69,6 +71,9 @@ export async function startServer(scope: Scope, file: string, setup: Setup, chec
   ]
   const { match, pid } = await startProcess(scope, process.execPath, args, { ready: /http:\S+(?=\n)/ })
   pin(pid, '0')
+  // If the boot's garbage is collected during the first requests, V8 can take a request's objects for long-lived. That
+  // process then stays about a third slower.
+  if (pid !== undefined) process.kill(pid, 'SIGUSR2')
   serverIds.set(match[0] ?? '', pid)
   return match[0] ?? ''
 }
