@@ -5,6 +5,7 @@ import { after, isPromise } from '../../async/awaitable.js'
 import { errors, unauthorized } from '../../reporting/errors.js'
 import { formatChallenge } from '../../http/auth-headers.js'
 import { contentsOf, hasLeft, sessionUser, stillHolds } from './answers.js'
+import { returnToJudgedRow } from './inputs.js'
 import { progressOf } from './progress.js'
 import type { Carrier, Check, KeepAnswer, Refusal } from './rule.js'
 
@@ -24,9 +25,10 @@ export function checkThat(predicate: Predicate, refusal: Refusal, takesValue = f
   }
   const judge = (answer: unknown) => (answer === true ? undefined : refusal)
   return function check(auth, request, keep, carrier) {
-    const given = takesValue ? carrier?.value : undefined
     const mayKeep = keep !== 'never' && (keep !== 'if-unchanged-except-permits' || refusal.status === 401)
     const earlier = mayKeep ? progressOf(request).answers?.get(check) : undefined
+    if (earlier !== undefined && takesValue) returnToJudgedRow(earlier, auth, request, keep, carrier)
+    const given = takesValue ? carrier?.value : undefined
     if (earlier !== undefined && stillHolds(earlier, auth, request, takesValue ? carrier?.judged : undefined, keep))
       return judge(earlier.answer)
     const answer = takesValue ? predicate(auth, request, given) : predicate(auth, request)

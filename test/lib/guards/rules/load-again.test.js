@@ -373,3 +373,26 @@ t.test('a change to a body that is an instance, or from text to a boolean, loads
   t.strictSame((await get('bob', '/', { method: 'POST', payload: { org: 'acme' } })).json(), ['zeta'])
   t.strictSame((await get('bob', '/?all=true')).json(), [true])
 })
+
+t.test('a body too large to compare leaves each guard the row that it has judged', async t => {
+  const { app, get } = await tenants(t)
+  let loads = 0
+  const judged = new Set()
+  const doc = loggedIn.load(async () => ({ id: ++loads }))
+  const edit = doc.permit(async (_auth, _request, row) => judged.add(row).has(row))
+  const page = doc.load(async (_auth, _request, row) => ({ of: row })).permit(async () => true)
+  const never = doc.permit(async () => false)
+  app.post('/', { preHandler: [edit, page, doc] }, async request => {
+    await never.run(request, () => {}).catch(() => {})
+    return [
+      judged.has(edit.loaded(request)),
+      edit.require(request).username,
+      page.loaded(request).of.id > 0,
+      never.allows(request),
+    ]
+  })
+  for (const size of [10, 130_000, 300_000]) {
+    const response = await get('bob', '/', { method: 'POST', payload: Array(size).fill(0) })
+    t.strictSame(response.json(), [true, 'bob', true, false], `${size} values`)
+  }
+})
