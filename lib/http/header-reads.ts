@@ -17,12 +17,15 @@ interface Readable {
 }
 
 const kFilter = Symbol('fastify-auth-suite.filter')
-/** The prototype that has the real methods. It is kept, since an app may make a view of the response, which inherits ours. */
-const kReal = Symbol('fastify-auth-suite.real')
-type Filtered = Readable & { [kFilter]: ReadFilter; [kReal]?: object }
+/** The prototype of a filtered response. Reading a property is quicker than asking for the prototype. */
+const kParent = Symbol('fastify-auth-suite.parent')
+type Filtered = Readable & { [kFilter]: ReadFilter; [kParent]?: object }
 
-const unfiltered = <Response extends Readable>(response: Response & { [kReal]?: object }): Response =>
-  (response[kReal] as Response | undefined) ?? response
+/** Returns the prototype that has the real methods. An app may have made a view of the response, which inherits ours. */
+function unfiltered<Response extends object>(response: Response & { [kParent]?: object }): Response {
+  const parent = response[kParent]
+  return parent === undefined ? response : unfiltered(parent as Response)
+}
 
 function getHeader(this: Filtered, name: string): HeaderValue {
   return this[kFilter].shown(name.toLowerCase(), unfiltered(this).getHeader.call(this, name))
@@ -39,7 +42,7 @@ function getHeaders(this: Filtered): Record<string, HeaderValue> {
 export function filterHeaderReads(response: Readable, filter: ReadFilter): void {
   const filtered = response as Filtered
   filtered[kFilter] = filter
-  filtered[kReal] ??= Object.getPrototypeOf(response) as object
+  filtered[kParent] = Object.getPrototypeOf(response) as object
   filtered.getHeader = getHeader
   filtered.getHeaders = getHeaders
 }

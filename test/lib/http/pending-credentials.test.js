@@ -2,6 +2,7 @@ import { IncomingMessage, ServerResponse } from 'node:http'
 import { Readable } from 'node:stream'
 import fastifyCookie from '@fastify/cookie'
 import { cookieToken, tokenSigner } from 'fastify-auth-suite'
+import { authContext } from 'fastify-auth-suite/trpc'
 import t from 'tap'
 import { cookieOf, listen, MINUTE, sessionApp, setCookies, until } from '../../support/app.js'
 import { secret } from '../../support/tokens.js'
@@ -187,3 +188,15 @@ t.test(
     t.strictSame([response.body, response.cookies.map(({ name }) => name)], ['[]', ['sid', 'a']])
   },
 )
+
+t.test('a view of the reply that is made private before the reply itself can still read headers', async t => {
+  const { app, run } = await sessionApp(t)
+  const createContext = authContext(app)
+  const response = await run('', async (request, reply) => {
+    const view = Object.create(reply)
+    createContext({ req: request, res: view, info: { type: 'subscription' } })
+    await request.session.login({ username: 'member' })
+    return view.getHeader('cache-control')
+  })
+  t.match(response, { statusCode: 200, body: /^private$/ })
+})
