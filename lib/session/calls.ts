@@ -2,6 +2,7 @@ import { WatchedPromise } from '../async/watched-promise.js'
 import { announceFailure } from '../reporting/audit.js'
 import type { AuthState } from '../auth/state.js'
 import { asError, errors } from '../reporting/errors.js'
+import { surviving } from '../reporting/survive.js'
 
 /** Runs one request's calls to `request.session` in order, and remembers their failures for the final save. */
 export class CallQueue {
@@ -57,7 +58,10 @@ export class CallQueue {
         if (error instanceof errors.Unavailable && !this.#callbackFailures.includes(error)) this.storeFailure = error
         if (!call.isAwaited) this.#failed.push({ call, error })
         if (error instanceof errors.SessionEnded) this.hasDroppedCall = true
-        if (!call.isAwaited || error instanceof errors.Unavailable) this.#report(error)
+        if (error instanceof errors.Unavailable) this.#report(error)
+        // `await` calls `then` a microtask late, and a call that fails at once is here before that.
+        else if (!call.isAwaited)
+          queueMicrotask(surviving(this.#state.reply.log, () => call.isAwaited || this.#report(error)))
         leave()
       },
     )

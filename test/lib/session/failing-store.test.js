@@ -238,3 +238,19 @@ t.test('a call that nobody awaits fails the response when there is no session to
     t.equal((await run(cookie, ({ session }) => call(session).catch(() => 'handled'))).body, 'handled')
   }
 })
+
+t.test('a call that fails at once is logged only if nobody awaits it', async t => {
+  const lines = []
+  const logger = { level: 'error', stream: { write: line => lines.push(JSON.parse(line).msg) } }
+  const { run } = await sessionApp(t, { fastify: { logger } })
+  async function caught({ session }) {
+    try {
+      await session.login({ username: 'member' })
+    } catch (error) {
+      return error.code
+    }
+  }
+  t.strictSame([(await run('', caught, { url: '/skip' })).body, lines], ['AUTH_INVALID_USE', []])
+  await run('', ({ session }) => void session.login({ username: 'member' }), { url: '/skip' })
+  t.equal(lines[0], 'a session call failed')
+})
