@@ -17,7 +17,6 @@ export class WatchedPromise<Value> extends Promise<Value> {
     const watched: WatchedPromise<Value> = new WatchedPromise((resolve, reject) => {
       source.then(resolve, (error: unknown) => {
         watched.#catchUnawaited()
-        // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the source's reason is passed on as it is
         reject(error)
       })
     })
