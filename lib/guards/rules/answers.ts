@@ -22,7 +22,7 @@ export const areSame = (some: readonly unknown[], others: readonly unknown[], is
 export const cannotWait = (keep: KeepAnswer): boolean =>
   keep === 'if-same-user' || keep === 'as-loaded' || keep === 'from-now-on'
 
-/** `given` is the loaded value that the answer must be about. */
+/** `given` is the loaded value that the answer must be about. A check that cannot wait asks only for the same user. */
 export function stillHolds(
   earlier: Answer,
   auth: object,
@@ -32,8 +32,7 @@ export function stillHolds(
 ): boolean {
   // A login keeps the session's object, so the same object may by now be another user's.
   if (earlier.auth !== auth || earlier.user !== sessionUser(request)) return false
-  if (!Object.is(earlier.given, given)) return false
-  if (!cannotWait(keep)) return areSame(earlier.contents, contentsOf(auth, request))
+  if (!cannotWait(keep)) return Object.is(earlier.given, given) && areSame(earlier.contents, contentsOf(auth, request))
   if (keep === 'from-now-on') earlier.contents = contentsOf(auth, request)
   return true
 }

@@ -5,7 +5,6 @@ import { after, isPromise } from '../../async/awaitable.js'
 import { errors, unauthorized } from '../../reporting/errors.js'
 import { formatChallenge } from '../../http/auth-headers.js'
 import { contentsOf, hasLeft, sessionUser, stillHolds } from './answers.js'
-import { returnToJudgedRow } from './inputs.js'
 import { progressOf } from './progress.js'
 import type { Carrier, Check, KeepAnswer, Refusal } from './rule.js'
 
@@ -27,10 +26,12 @@ export function checkThat(predicate: Predicate, refusal: Refusal, takesValue = f
   return function check(auth, request, keep, carrier) {
     const mayKeep = keep !== 'never' && (keep !== 'if-unchanged-except-permits' || refusal.status === 401)
     const earlier = mayKeep ? progressOf(request).answers?.get(check) : undefined
-    if (earlier !== undefined && takesValue) returnToJudgedRow(earlier, auth, request, keep, carrier)
     const given = takesValue ? carrier?.value : undefined
-    if (earlier !== undefined && stillHolds(earlier, auth, request, takesValue ? carrier?.judged : undefined, keep))
+    if (earlier !== undefined && stillHolds(earlier, auth, request, given, keep)) {
+      // Another guard may have loaded a newer row since. `loaded` must give the one that this step has judged.
+      if (keep === 'as-loaded' && takesValue && carrier !== undefined) carrier.value = earlier.given
       return judge(earlier.answer)
+    }
     const answer = takesValue ? predicate(auth, request, given) : predicate(auth, request)
     if (!isPromise(answer)) return judge(answer)
     const user = sessionUser(request)

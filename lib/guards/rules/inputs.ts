@@ -1,8 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { isObject } from '../../options/options.js'
-import { areSame, cannotWait, stillHolds } from './answers.js'
-import { type Answer, progressOf } from './progress.js'
-import type { Carrier, KeepAnswer } from './rule.js'
+import { areSame } from './answers.js'
+import { progressOf } from './progress.js'
 
 // Tells whether a parser, a schema or a hook has changed what the client sent since a loader saw it.
 
@@ -43,20 +42,4 @@ const isSameInput = (before: unknown, now: unknown): boolean =>
 export function hasSameInputs(before: unknown[] | undefined, request: FastifyRequest): boolean {
   const now = before && inputsOf(request)
   return before !== undefined && now !== undefined && areSame(before, now, isSameInput)
-}
-
-/**
- * Past the budget each check loads a row of its own, so another guard may have replaced the row that a step has judged. A
- * check that cannot wait for a new answer then goes on with the judged row, as it keeps the answer of a plain `permit`.
- */
-export function returnToJudgedRow(
-  earlier: Answer,
-  auth: object,
-  request: FastifyRequest,
-  keep: KeepAnswer,
-  carrier: Carrier | undefined,
-): void {
-  if (carrier === undefined || !cannotWait(keep) || progressOf(request).valuesListed <= MOST_VALUES_FOR_A_REQUEST)
-    return
-  if (stillHolds(earlier, auth, request, earlier.given, 'if-same-user')) carrier.value = carrier.judged = earlier.given
 }

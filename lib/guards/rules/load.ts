@@ -7,7 +7,7 @@ import { isObject } from '../../options/options.js'
 import { errors } from '../../reporting/errors.js'
 import { cannotWait, contentsOf, hasLeft, sessionUser, stillHolds } from './answers.js'
 import { type Predicate, UNAUTHORIZED } from './check.js'
-import { hasSameInputs, inputsOf, returnToJudgedRow } from './inputs.js'
+import { hasSameInputs, inputsOf } from './inputs.js'
 import { type Load, type Loads, progressOf } from './progress.js'
 import type { Check, KeepAnswer, Refusal } from './rule.js'
 
@@ -75,18 +75,17 @@ export function checkLoad(loader: Predicate, refusal: Refusal, takesValue = fals
     const all = (progressOf(request).loads ??= new WeakMap())
     const loads = all.get(check) ?? { count: 0 }
     all.set(check, loads)
-    const last = cannotWait(keep) ? loads.answered?.load : undefined
-    if (last !== undefined && takesValue) returnToJudgedRow(last, auth, request, keep, carrier)
-    const { value: given, judged } = (takesValue ? carrier : undefined) ?? {}
+    const given = takesValue ? carrier?.value : undefined
     const call = () => (takesValue ? loader(auth, request, given) : loader(auth, request))
-    const conclude = ({ user, result }: Load, value: unknown): Refusal | undefined => {
+    const conclude = ({ user }: Load, value: unknown): Refusal | undefined => {
       if (hasLeft(user, request)) return UNAUTHORIZED
       if (isNothing(value)) return refusal
-      if (carrier !== undefined) [carrier.value, carrier.judged] = [value, result?.value]
+      if (carrier !== undefined) carrier.value = value
       return undefined
     }
 
-    if (last !== undefined && stillHolds(last, auth, request, judged, 'if-same-user')) {
+    const last = cannotWait(keep) ? loads.answered?.load : undefined
+    if (last !== undefined && stillHolds(last, auth, request, given, 'if-same-user')) {
       // After a change, `require` and `allows` ask a synchronous loader again, as they do a synchronous `permit`. Its new
       // row serves that one check, since no async predicate could judge it in time.
       const asksAgain =

@@ -28,8 +28,6 @@ export type KeepAnswer =
 /** Carries a loaded value along one run of a guard's checks, and out to its caller. Runs that overlap each have their own. */
 export interface Carrier {
   value?: unknown
-  /** The value that async steps know. It differs only if a synchronous loader was asked again by a check that cannot wait. */
-  judged?: unknown
 }
 
 /** The decision in a guard: it returns a refusal, or nothing to let the request in. */

@@ -286,13 +286,13 @@ t.test(
       const slow = owner.run(request, (_auth, { role }) => role)
       const quick = await member.run(request, (_auth, { role }) => role)
       gate.open()
-      return [await slow, quick, member.loaded(request).role, codeOf(() => owner.loaded(request))]
+      return [await slow, quick, member.loaded(request).role, owner.loaded(request).role]
     })
     t.strictSame((await app.inject({ url: '/', headers: await as('ann') })).json(), [
       'owner',
       'member',
       'member',
-      'AUTH_INVALID_USE',
+      'owner',
     ])
   },
 )
@@ -394,5 +394,27 @@ t.test('a body too large to compare leaves each guard the row that it has judged
   for (const size of [10, 130_000, 300_000]) {
     const response = await get('bob', '/', { method: 'POST', payload: Array(size).fill(0) })
     t.strictSame(response.json(), [true, 'bob', true, false], `${size} values`)
+  }
+})
+
+t.test('after a newer row was loaded, a guard gives the row that it judged, whatever the size of the body', async t => {
+  const { app, get } = await tenants(t)
+  const doc = loggedIn.load(async (_auth, { params }) => ({ id: params.id }))
+  const edit = doc.permit(async (_auth, _request, { id }) => id === 'mine')
+  const editNow = doc.permit((_auth, _request, { id }) => id === 'mine')
+  app.post('/:id', { preHandler: edit }, async request => {
+    request.params.id = 'theirs'
+    await doc.run(request, () => {})
+    const before = [doc.loaded(request).id, edit.loaded(request).id, editNow.allows(request)]
+    const again = await edit.run(request, () => 'in').catch(error => error.code)
+    return [...before, again, edit.allows(request), codeOf(() => edit.loaded(request))]
+  })
+  for (const size of [10, 300_000]) {
+    const response = await get('bob', '/mine', { method: 'POST', payload: Array(size).fill(0) })
+    t.strictSame(
+      response.json(),
+      ['theirs', 'mine', false, 'AUTH_FORBIDDEN', false, 'AUTH_INVALID_USE'],
+      `${size} values`,
+    )
   }
 })
