@@ -1,9 +1,10 @@
 import type { FastifyReply } from 'fastify'
 import { configOf } from './fastify-internals.js'
 import { filterHeaderReads, type HeaderValue, filterHasCookie } from './header-reads.js'
-import { headerLines, rawHeaderLines } from './headers.js'
+import { rawHeaderLines, sendableLines } from './headers.js'
+import { beforeHeaders } from './last-change.js'
 import { PendingCredentials } from './pending-credentials.js'
-import { beforeHeaders, hasBegunSending } from './reply-patches.js'
+import { hasBegunSending } from './reply-patches.js'
 
 // The cache policy is set as the headers leave, and no sooner. An app may set its own `no-store` only where a response has
 // no policy yet, and an early `private` of ours would keep that out. But a cache in a hook must see that the response is
@@ -96,6 +97,10 @@ class ResponseLimits implements Record<Limit, boolean> {
     }
   }
 
+  beforeMiddleware(): void {
+    this.credentials?.hideFromMiddleware()
+  }
+
   afterwards(): void {
     this.credentials?.hideOnRaw()
   }
@@ -105,7 +110,7 @@ class ResponseLimits implements Record<Limit, boolean> {
     const reply = this.#reply
     if (this.credentials?.writeToRaw() !== true) return
     if (reply.hasHeader('cache-control') && !reply.raw.hasHeader('cache-control'))
-      reply.raw.setHeader('cache-control', headerLines(reply, 'cache-control'))
+      reply.raw.setHeader('cache-control', sendableLines(reply, 'cache-control'))
   }
 }
 

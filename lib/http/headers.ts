@@ -1,3 +1,5 @@
+import { validateHeaderValue } from 'node:http'
+import { Server, Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 
 /** The name of a header or a cookie (RFC 9110, 5.6.2), of a length that leaves room for a value. */
@@ -9,6 +11,20 @@ export function headerLines(reply: FastifyReply, name: string): string[] {
   const value = reply.getHeader(name)
   return value === undefined ? [] : Array.isArray(value) ? value.map(String) : [String(value)]
 }
+
+/**
+ * Returns those of the reply's lines that Node would send. After an invalid header, Fastify's last resort is a `writeHead`
+ * outside any `try`, so copying that header to the raw response again would end the process.
+ */
+export const sendableLines = (reply: FastifyReply, name: string): string[] =>
+  headerLines(reply, name).filter(line => {
+    try {
+      validateHeaderValue(name, line)
+      return true
+    } catch {
+      return false
+    }
+  })
 
 /** Returns the lines of a header that is set on Node's response. Those that only Fastify's reply holds are left out. */
 export const rawHeaderLines = (raw: FastifyReply['raw'], name: string): string[] =>
@@ -50,4 +66,13 @@ export function headersHaveLeft(reply: FastifyReply): boolean {
 /** Says whether a response has ended or lost its client. An HTTP/2 response has no `destroyed` of its own. */
 export function isClosed({ raw }: FastifyReply): boolean {
   return raw.writableEnded || ((Reflect.get(raw, 'stream') as typeof raw | undefined) ?? raw).destroyed
+}
+
+export const isInjected = (raw: FastifyReply['raw']): boolean => '_lightMyRequest' in raw
+
+/** False for a serverless host's own kind of response, which may read the headers in any way and at any time. */
+export function isSentByNode(raw: FastifyReply['raw']): boolean {
+  if (raw.socket instanceof Socket || isInjected(raw)) return true
+  // A pipelined response has no socket until its turn comes.
+  return (raw.req?.socket as { server?: unknown } | undefined)?.server instanceof Server
 }

@@ -1,7 +1,6 @@
-import { Socket } from 'node:net'
 import type { FastifyReply } from 'fastify'
 import { filterHeaderReads, type HeaderValue, reallyHasHeader } from './header-reads.js'
-import { hasSentHeaders, headerLines, rawHeaderLines } from './headers.js'
+import { hasSentHeaders, headerLines, isSentByNode, rawHeaderLines, sendableLines } from './headers.js'
 import { interceptNextSend } from './reply-patches.js'
 
 // A cache in a hook may store a response's headers and replay them to the next visitor, who would then be logged in as
@@ -30,6 +29,8 @@ export class PendingCredentials {
   #pending: readonly PendingCredential[] = []
   /** The raw response has them, and `send` will take them off again. */
   #hidesAtSend = false
+  /** Middleware has been shown the app's cookies, and what it made of them stands. */
+  #isWithMiddleware = false
 
   constructor(reply: FastifyReply) {
     this.#reply = reply
@@ -92,7 +93,8 @@ export class PendingCredentials {
     const ours = this.#pending.filter(({ header }) => header === COOKIES)
     const onRaw = rawHeaderLines(raw, COOKIES)
     const known = onRaw.map(cookieIdentity)
-    let others = [...onRaw, ...headerLines(this.#reply, COOKIES).filter(line => !known.includes(cookieIdentity(line)))]
+    const onReply = this.#isWithMiddleware ? [] : sendableLines(this.#reply, COOKIES)
+    let others = [...onRaw, ...onReply.filter(line => !known.includes(cookieIdentity(line)))]
     const lines = ours.flatMap(({ line, follows }) => {
       // Code that has taken the response over may clear a cookie of our name, and ours must still win.
       const isEarlier = (each: string) => follows.includes(each) || (this.#reply.sent && onRaw.includes(each))
@@ -103,6 +105,12 @@ export class PendingCredentials {
     lines.push(...others)
     if (lines.length > 0) raw.setHeader(COOKIES, lines.length === 1 ? (lines[0] ?? '') : lines)
     return lines.length > 0
+  }
+
+  /** Takes the credentials off the raw response while middleware reads it. */
+  hideFromMiddleware(): void {
+    this.#isWithMiddleware = true
+    this.#takeOffRaw(this.#pending)
   }
 
   /** If the response goes through the hooks after all, they must not find the credentials on the raw response. */
@@ -122,6 +130,6 @@ export class PendingCredentials {
   hideOnRaw(): void {
     const { raw } = this.#reply
     const isOnRaw = this.#pending.some(({ header }) => raw.hasHeader(header))
-    if (isOnRaw && (raw.socket instanceof Socket || '_lightMyRequest' in raw)) filterHeaderReads(raw, this)
+    if (isOnRaw && isSentByNode(raw)) filterHeaderReads(raw, this)
   }
 }

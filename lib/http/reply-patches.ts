@@ -1,8 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import { isObject } from '../options/options.js'
 import { hasSentHeaders } from './headers.js'
 
-// Every override of a reply's own members. Each rests on a behaviour of Fastify that is no documented API, so check
+// Overrides of a reply's own members. Each rests on a behaviour of Fastify that is no documented API, so check
 // these first when Fastify is upgraded. Each names the test that fails if the behaviour changes.
 
 const kHeld = Symbol('fastify-auth-suite.held')
@@ -106,59 +105,5 @@ export function ignoreSecondResponse({ raw }: FastifyReply): void {
     const original = Reflect.get(raw, name) as (...args: unknown[]) => unknown
     const isLate = () => (name === 'writeHead' ? hasSentHeaders(raw) : raw.writableEnded)
     Reflect.set(raw, name, (...args: unknown[]) => (isLate() ? raw : original.apply(raw, args)))
-  }
-}
-
-type WriteHead = (this: unknown, status: number, ...rest: unknown[]) => unknown
-
-/** `writeHead` takes its headers as an object, as a list of pairs, or as a flat list of names and values. */
-function headerPairs(headers: object): [string, unknown][] {
-  if (!Array.isArray(headers)) return Object.entries(headers)
-  if (Array.isArray(headers[0])) return headers as [string, unknown][]
-  return headers.flatMap((name: string, index) =>
-    index % 2 === 0 ? [[name, headers[index + 1]] as [string, unknown]] : [],
-  )
-}
-
-/** Sets the headers that `writeHead` was given on the response, where they replace those of the same names. */
-function moveToRaw(raw: FastifyReply['raw'], headers: object): void {
-  const pairs = headerPairs(headers)
-  for (const [name] of pairs) raw.removeHeader(name)
-  for (const [name, value] of pairs) {
-    const lines = raw.hasHeader(name) ? [raw.getHeader(name), value].flat().map(String) : value
-    raw.setHeader(name, lines as string | string[])
-  }
-}
-
-/** A change to a response's headers as they leave. */
-interface LastChange {
-  /** Takes the object that `writeHead` was given. If it returns headers, those leave and `amend` is skipped, which is quicker. */
-  settle?(given: Record<string, unknown>): Record<string, unknown> | undefined
-  /** It finds all the headers on `reply.raw`. */
-  amend(): void
-  /** The headers have left. */
-  afterwards?(): void
-}
-
-/**
- * Changes the headers as they leave. No hook runs that late: a later `onSend` hook, a returned `Response` and a hijacked
- * reply can all set headers, and they all end in `raw.writeHead`.
- * Test: "a guarded response is private, whoever sets the header".
- */
-export function beforeHeaders({ raw }: FastifyReply, change: LastChange): void {
-  const { writeHead } = raw as { writeHead: WriteHead }
-  // V8 takes a function that is written straight into a property for long-lived, and the whole request would then
-  // outlive its garbage collection. Declaring it first makes a login about a fifth cheaper.
-  ;(raw as { writeHead: WriteHead }).writeHead = writeAmended
-  function writeAmended(this: unknown, status: number, first: unknown, second: unknown): unknown {
-    if (hasSentHeaders(raw)) return writeHead.call(this, status, first, second)
-    const settled = isObject(first) ? change.settle?.(first) : undefined
-    if (settled === undefined) {
-      moveToRaw(raw, (typeof first === 'object' && first) || (second ?? {}))
-      change.amend()
-    }
-    const result = writeHead.call(this, status, settled ?? (typeof first === 'string' ? first : undefined))
-    change.afterwards?.()
-    return result
   }
 }

@@ -2,7 +2,7 @@ import type { FastifyReply } from 'fastify'
 import { progressOf } from '../guards/rules/progress.js'
 import { formatParameters } from '../http/auth-headers.js'
 import { isResponse, rawHeaderLines } from '../http/headers.js'
-import { beforeHeaders } from '../http/reply-patches.js'
+import { beforeHeaders } from '../http/last-change.js'
 
 // Points a refused client to a protected resource's metadata (RFC 9728, 5.1).
 

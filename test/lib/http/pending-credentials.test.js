@@ -1,4 +1,5 @@
 import { IncomingMessage, ServerResponse } from 'node:http'
+import { connect } from 'node:net'
 import { Readable } from 'node:stream'
 import fastifyCookie from '@fastify/cookie'
 import { cookieToken, tokenSigner } from 'fastify-auth-suite'
@@ -199,4 +200,37 @@ t.test('a view of the reply that is made private before the reply itself can sti
     return view.getHeader('cache-control')
   })
   t.match(response, { statusCode: 200, body: /^private$/ })
+})
+
+t.test('an invalid header of the app gives a 500 beside our cookie, and ends no process', async t => {
+  const setUp = app =>
+    app.get('/bad/:name', async ({ session, params }, reply) => {
+      session.data.language = 'ja'
+      reply.header(params.name, 'language=日本語')
+      return 'page'
+    })
+  for (const slow of [false, true]) {
+    const url = await listen((await sessionApp(t, { setUp, slow })).app)
+    for (const name of ['set-cookie', 'cache-control']) t.equal((await fetch(`${url}/bad/${name}`)).status, 500, name)
+  }
+})
+
+t.test('an onResponse hook cannot read the cookie of a pipelined request', async t => {
+  const seen = []
+  const { app } = await sessionApp(t, {
+    setUp(app) {
+      app.addHook('onResponse', async (_request, { raw }) => void seen.push(raw.getHeader('set-cookie')))
+      app.get('/slow', () => new Promise(resolve => setTimeout(resolve, 50, 'slow')))
+      app.get('/login', ({ session }) =>
+        session
+          .login({ username: 'ann' })
+          .then(() => session.save())
+          .then(() => 'in'),
+      )
+    },
+  })
+  const socket = connect(new URL(await listen(app)).port, '127.0.0.1')
+  socket.write('GET /slow HTTP/1.1\r\nHost: a\r\n\r\nGET /login HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n')
+  t.match((await socket.toArray()).join(''), /set-cookie: sid=/)
+  t.strictSame(seen, [undefined, undefined])
 })
