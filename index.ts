@@ -25,7 +25,14 @@ export type { AuthErrorCode } from './lib/reporting/errors.js'
 export type { AuthEvent } from './types/audit.js'
 export type { Auth, AuthTypes, CustomAuthOptions, SessionData, UnauthorizedReason } from './types/auth.js'
 export type { BasicAuthOptions } from './types/basic.js'
-export type { AuthRequest, DenyByDefaultOptions, Guard, LoginRedirectOptions, RouteAccess } from './types/guard.js'
+export type {
+  AuthRequest,
+  DenyByDefaultOptions,
+  Guard,
+  LoadingGuard,
+  LoginRedirectOptions,
+  RouteAccess,
+} from './types/guard.js'
 export type { Session, SessionInfo, SessionOptions, Sessions } from './types/session.js'
 export type { SessionRecord, SessionStore } from './types/store.js'
 export type { Duration } from './types/time.js'

@@ -59,64 +59,11 @@ type Found<Result> = 0 extends 1 & Result
         : Result
       : NonNullable<Result>
 
-/**
- * The `this` of a signature that only a guard with no value has. Such a guard passes no further argument, so it also takes
- * a function with an optional parameter of its own in that place.
- */
-// eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- a method may be taken off its guard
-type WithNoValue = { readonly '~takes'?: (value: unknown) => void; valueOf(): unknown } | void
-
-/**
- * A hook that lets a request in only if `request.auth` is a `Narrowed`, and tells the handler's types so.
- * Use it as `preHandler` or `onRequest`, on a route or through `addHook`. `Value` is what its last `load` finds.
- */
-export interface Guard<Narrowed, Value = unknown> {
+/** What all guards have. `Loaded` lists the further argument that their callbacks get, if there is one. */
+interface GuardMethods<Narrowed, Loaded extends unknown[]> {
   /** A guard cannot be awaited. This signature never fits, and is here so that the compiler's error names the fix. */
   (request: 'In a hook of your own, call guard.require(request)', reply: unknown): void
   (request: RequestOn<Guarded<Narrowed>>, reply: unknown, done: (error?: Error) => void): void
-
-  /** A phantom for `WithNoValue`. A conditional type there would keep a guard that loads from being a `Guard<Narrowed>`. */
-  '~takes'?(value: Value): void
-
-  /** Narrows further. A request that fails it gets 401, since other credentials might pass. */
-  and<Narrower extends Narrowed>(
-    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
-  ): Guard<Narrower, Value>
-  and<Narrower extends Narrowed>(
-    this: WithNoValue,
-    predicate: (auth: Narrowed) => auth is Narrower,
-  ): Guard<Narrower, Value>
-  and<Route extends RouteGenericInterface, Narrower extends Value>(
-    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
-  ): Guard<Narrowed, Narrower>
-  and(this: WithNoValue, predicate: (auth: Narrowed) => Awaitable<boolean>): Guard<Narrowed, Value>
-  and(predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => Awaitable<boolean>): Guard<Narrowed, Value>
-
-  /**
-   * Asks for a right. A request that fails it gets 403. The predicate may be async.
-   *
-   * @example
-   * const admin = loggedIn.permit((auth): auth is Admin => auth.admin === true)
-   * const owner = loggedIn.permit<{ Params: { id: string } }>((auth, request) => owns(auth, request.params.id))
-   */
-  permit<Narrower extends Narrowed>(
-    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
-  ): Guard<Narrower, Value>
-  permit<Narrower extends Narrowed>(
-    this: WithNoValue,
-    predicate: (auth: Narrowed, request: FastifyRequest) => auth is Narrower,
-  ): Guard<Narrower, Value>
-  // It has no defaults, so that `permit<Route>(…)` skips this signature.
-  permit<Route extends RouteGenericInterface, Narrower extends Value>(
-    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
-  ): Guard<Narrowed, Narrower>
-  permit<Route extends RouteGenericInterface = RouteGenericInterface>(
-    this: WithNoValue,
-    predicate: (auth: Narrowed, request: FastifyRequest<Route>) => Awaitable<boolean>,
-  ): Guard<Narrowed, Value>
-  permit<Route extends RouteGenericInterface = RouteGenericInterface>(
-    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => Awaitable<boolean>,
-  ): Guard<Narrowed, Value>
 
   /**
    * A `permit` that keeps its answer, for later checks and the handler. It runs once for a request. Return the row itself:
@@ -127,21 +74,9 @@ export interface Guard<Narrowed, Value = unknown> {
    * app.get('/orgs/:org', member.handle((request, reply, membership) => membership.role))
    */
   load<Route extends RouteGenericInterface, Result>(
-    loader: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => Result,
+    loader: (auth: Narrowed, request: FastifyRequest<Route>, ...loaded: Loaded) => Result,
     options?: LoadOptions,
-  ): Guard<Narrowed, Found<Awaited<Result>>>
-
-  /** Returns what the guard's last `load` found. It throws unless this very guard accepts the request. */
-  loaded(request: AnyRequest): Value
-
-  /**
-   * Also asks that the user proved who they are this recently: by a session's `login()` or `confirm()`, a token's
-   * `auth_time`, or Basic credentials on this request. Otherwise it responds with 401 `AUTH_LOGIN_TOO_OLD`.
-   */
-  recent(within: Duration): Guard<Narrowed, Value>
-
-  /** The same guard, under a name for `routeAccess()` and the log. */
-  named(name: string): Guard<Narrowed, Value>
+  ): LoadingGuard<Narrowed, Found<Awaited<Result>>>
 
   /**
    * Returns the narrowed `request.auth`, or throws the guard's refusal. It is synchronous, so an async predicate must
@@ -159,9 +94,7 @@ export interface Guard<Narrowed, Value = unknown> {
    * @example
    * const note = await owner.run(request, auth => db.note(auth.username))
    */
-  run<Result>(this: WithNoValue, request: AnyRequest, work: (auth: Narrowed) => Result): Promise<Awaited<Result>>
-  /** The same, and `work` also gets what the guard has loaded. */
-  run<Result>(request: AnyRequest, work: (auth: Narrowed, value: Value) => Result): Promise<Awaited<Result>>
+  run<Result>(request: AnyRequest, work: (auth: Narrowed, ...loaded: Loaded) => Result): Promise<Awaited<Result>>
 
   /**
    * Says whether the guard accepts the request, and refuses nobody. It makes the response private. It is synchronous, so
@@ -174,7 +107,7 @@ export interface Guard<Narrowed, Value = unknown> {
 
   /**
    * Calls `onEnd` once, when the guard would no longer let this request in. Returns a function that stops the checks. They
-   * also stop when a routed request's connection closes, and when the app closes.
+   * also stop when a routed request's connection closes. If the app closes first, `onEnd` gets a 503.
    *
    * @example
    * loggedIn.watch(request, () => socket.close(1008))
@@ -221,28 +154,97 @@ export interface Guard<Narrowed, Value = unknown> {
         this: FastifyInstance<Server, Request, Reply, Logger, Provider>,
         request: FastifyRequest<Route & { Auth: Narrowed }, Server, Request, Schema, Provider, Config, Logger>,
         reply: FastifyReply<Route, Server, Request, Reply, Config, Schema, Provider>,
-        value: Value,
+        ...loaded: Loaded
       ) => ReturnType<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
     >,
   ): Inferring<RouteHandlerMethod<Server, Request, Reply, Route, Config, Schema, Provider, Logger>>
   /** For a controller that names its route's types in an `AuthRequest`. */
   handle<Route extends RouteGenericInterface, Result>(
-    this: WithNoValue,
     controller: (
       this: FastifyInstance,
       request: FastifyRequest<Route> & { readonly auth: Narrowed },
       reply: FastifyReply<NoInfer<Route>>,
+      ...loaded: Loaded
     ) => Result,
   ): Inferring<(request: FastifyRequest<Route>, reply: FastifyReply<Route>) => Result>
-  /** The same, for a controller that also takes what the guard has loaded. */
-  handle<Route extends RouteGenericInterface, Result>(
-    controller: (
-      this: FastifyInstance,
-      request: FastifyRequest<Route> & { readonly auth: Narrowed },
-      reply: FastifyReply<NoInfer<Route>>,
-      value: Value,
-    ) => Result,
-  ): Inferring<(request: FastifyRequest<Route>, reply: FastifyReply<Route>) => Result>
+}
+
+/**
+ * A hook that lets a request in only if `request.auth` is a `Narrowed`, and tells the handler's types so.
+ * Use it as `preHandler` or `onRequest`, on a route or through `addHook`.
+ */
+export interface Guard<Narrowed> extends GuardMethods<Narrowed, []> {
+  /** Narrows further. A request that fails it gets 401, since other credentials might pass. */
+  and<Narrower extends Narrowed>(
+    predicate: (auth: Narrowed, request: FastifyRequest) => auth is Narrower,
+  ): Guard<Narrower>
+  and(predicate: (auth: Narrowed, request: FastifyRequest) => Awaitable<boolean>): Guard<Narrowed>
+
+  /**
+   * Asks for a right. A request that fails it gets 403. The predicate may be async.
+   *
+   * @example
+   * const admin = loggedIn.permit((auth): auth is Admin => auth.admin === true)
+   * const owner = loggedIn.permit<{ Params: { id: string } }>((auth, request) => owns(auth, request.params.id))
+   */
+  permit<Narrower extends Narrowed>(
+    predicate: (auth: Narrowed, request: FastifyRequest) => auth is Narrower,
+  ): Guard<Narrower>
+  permit<Route extends RouteGenericInterface = RouteGenericInterface>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>) => Awaitable<boolean>,
+  ): Guard<Narrowed>
+
+  /**
+   * Also asks that the user proved who they are this recently: by a session's `login()` or `confirm()`, a token's
+   * `auth_time`, or Basic credentials on this request. Otherwise it responds with 401 `AUTH_LOGIN_TOO_OLD`.
+   */
+  recent(within: Duration): Guard<Narrowed>
+
+  /** The same guard, under a name for `routeAccess()` and the log. */
+  named(name: string): Guard<Narrowed>
+}
+
+/**
+ * A guard whose last `load` finds a `Value`, which its predicates, handlers and work get as their last argument. It goes
+ * wherever a `Guard<Narrowed>` does.
+ */
+export interface LoadingGuard<Narrowed, Value> extends GuardMethods<Narrowed, [value: Value]> {
+  /** Returns what the guard's last `load` found. It throws unless this very guard accepts the request. */
+  loaded(request: AnyRequest): Value
+
+  /** Narrows the auth object or the value further. A request that fails it gets 401. */
+  and<Narrower extends Narrowed>(
+    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
+  ): LoadingGuard<Narrower, Value>
+  and<Route extends RouteGenericInterface, Narrower extends Value>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
+  ): LoadingGuard<Narrowed, Narrower>
+  and(
+    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => Awaitable<boolean>,
+  ): LoadingGuard<Narrowed, Value>
+
+  /**
+   * Asks for a right, and may narrow the auth object or the value. A request that fails it gets 403.
+   *
+   * @example
+   * const owner = member.permit((auth, request, row): row is Owner => row.role === 'owner')
+   */
+  permit<Narrower extends Narrowed>(
+    predicate: (auth: Narrowed, request: FastifyRequest, value: Value) => auth is Narrower,
+  ): LoadingGuard<Narrower, Value>
+  // It has no defaults, so that `permit<Route>(…)` skips this signature.
+  permit<Route extends RouteGenericInterface, Narrower extends Value>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => value is Narrower,
+  ): LoadingGuard<Narrowed, Narrower>
+  permit<Route extends RouteGenericInterface = RouteGenericInterface>(
+    predicate: (auth: Narrowed, request: FastifyRequest<Route>, value: Value) => Awaitable<boolean>,
+  ): LoadingGuard<Narrowed, Value>
+
+  /** Also asks that the user proved who they are this recently. Otherwise it responds with 401 `AUTH_LOGIN_TOO_OLD`. */
+  recent(within: Duration): LoadingGuard<Narrowed, Value>
+
+  /** The same guard, under a name for `routeAccess()` and the log. */
+  named(name: string): LoadingGuard<Narrowed, Value>
 }
 
 /**

@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import type { AuthTypes, DeclaredSession, NewAuth, OrUndefined, SessionData, SessionFields } from './auth.js'
+import type { AuthTypes, DeclaredSession, NewAuth, OrUndefined, SessionData } from './auth.js'
 import type { CookieAttributes, CsrfOption } from './browser.js'
 import type { SessionStore } from './store.js'
 import type { Awaitable, Clock, Duration } from './time.js'
@@ -78,7 +78,8 @@ export interface Session {
    * await request.session.login({ username }, { expiration: '30d' }) // "remember me"
    */
   login(
-    fields: SessionFields,
+    // It has no alias, since an app that emits declarations could not name one.
+    fields: { [Name in keyof SessionData]?: OrUndefined<SessionData>[Name] },
     options?: { expiration?: Duration | undefined; via?: 'cookie' | 'header' | undefined },
   ): Promise<void>
   /** Call it after checking the password again. It rotates the secret, and `recent` counts from now. */

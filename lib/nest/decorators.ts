@@ -1,6 +1,6 @@
 import type { Type } from '@nestjs/common'
 import { createParamDecorator } from '@nestjs/common'
-import type { Guard } from '../../types/guard.js'
+import type { Guard, LoadingGuard } from '../../types/guard.js'
 import { hookRules } from '../guards/rules/known-functions.js'
 import { errors } from '../reporting/errors.js'
 import { loadedValue, provedAuth } from './admissions.js'
@@ -58,7 +58,7 @@ export function AuthOf<User>(guard: Guard<User>): ParameterDecorator {
 }
 
 /** Guards a method as `@Allow` does, and passes what the guard's last `load` found as this parameter. */
-export function Loaded<User>(guard: Guard<User>): ParameterDecorator {
+export function Loaded<User, Value>(guard: LoadingGuard<User, Value>): ParameterDecorator {
   const decorator = guardingParameter('Loaded', guard)
   if (hookRules.get(guard)?.hasValue === true) return decorator
   throw new errors.InvalidUse('@Loaded() needs a guard that was made with load(). For the auth object, use @AuthOf()')

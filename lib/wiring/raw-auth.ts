@@ -82,11 +82,13 @@ export function requestReader(owner: string, scope: AnyScope): ReadRequest {
  * const authenticate = rawAuth(app)
  * const user = loggedIn.require(await authenticate(handshake, { token: firstMessage.token }))
  */
-export function rawAuth(
-  scope: AnyScope,
-): (raw: IncomingMessage, options?: { token?: unknown }) => Promise<FastifyRequest> {
+export function rawAuth(scope: AnyScope): {
+  // eslint-disable-next-line @typescript-eslint/unified-signatures -- apart, the second one fits `list.map(authenticate)`
+  (raw: IncomingMessage, options: { token?: unknown } | undefined): Promise<FastifyRequest>
+  (raw: IncomingMessage): Promise<FastifyRequest>
+} {
   const read = requestReader('rawAuth', scope)
-  return async (raw, options) => {
+  return async (raw: IncomingMessage, options?: { token?: unknown }) => {
     if (typeof raw?.headers !== 'object' || 'routeOptions' in raw)
       throw new errors.InvalidUse("The function from rawAuth() takes Node's request, such as socket.request")
     const authorization = bearerHeader(options?.token)

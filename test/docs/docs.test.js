@@ -71,7 +71,7 @@ t.test('the exports are the promised ones, each with a doc comment', async t => 
   t.strictSame(names, {
     '.': [
       'Auth AuthErrorCode AuthEvent AuthRequest AuthTypes BasicAuthOptions BearerTokenOptions Claims CookieTokenOptions',
-      'CustomAuthOptions DenyByDefaultOptions Duration Guard LoginRedirectOptions ProtectedResourceOptions RouteAccess',
+      'CustomAuthOptions DenyByDefaultOptions Duration Guard LoadingGuard LoginRedirectOptions ProtectedResourceOptions RouteAccess',
       'Session SessionData SessionInfo SessionOptions SessionRecord SessionStore Sessions TokenSignerOptions TokenVerifierOptions',
       'UnauthorizedReason WebToken WebTokenOptions anyOf basicAuth bearerToken cookieToken customAuth denyByDefault',
       'dispatch expressStore guard hashPassword isRefusal isWebToken loginRedirect memoryStore openapiSecurity',

@@ -54,7 +54,7 @@ function expectedHeadings() {
   const prefixed = (prefix, type) => membersOf(type).map(symbol => [prefix + symbol.name, symbol])
   return [
     ...exported,
-    ...prefixed('g.', typeNamed('Guard')),
+    ...prefixed('g.', typeNamed('LoadingGuard')),
     ...prefixed('request.session.', typeNamed('Session')),
     ...prefixed('app.sessions.', typeNamed('Sessions')),
     ...prefixed('store.', typeNamed('SessionStore')),

@@ -11,6 +11,8 @@ import {
   dispatch,
   type Guard,
   guard,
+  type LoadingGuard,
+  requireScopes,
 } from 'fastify-auth-suite'
 import { Type } from 'typebox'
 import { exactly } from '../merged/exactly.js'
@@ -192,7 +194,7 @@ exactly<Note>()(
 )
 
 // Helpers may be generic in the value.
-export function sameOrg<User, Row extends { org: string }>(each: Guard<User, Row>): Guard<User> {
+export function sameOrg<User, Row extends { org: string }>(each: LoadingGuard<User, Row>): Guard<User> {
   return anyOf(each.permit((auth, request: OrgRequest, row) => row.org === request.params.org))
 }
 // A driver's untyped row stays untyped.
@@ -218,3 +220,18 @@ loggedIn.and((auth: LoggedIn, request?: unknown, isStrict?: boolean) => isStrict
 const service = { run: loggedIn.run }
 void service.run(request, latest)
 export const { permit, handle } = loggedIn
+
+// A guard that loads nothing has the signatures that it had before there was `load`.
+declare const isBusy: boolean
+void (isBusy ? admin : requireScopes('notes')).run(request, () => 1)
+void loggedIn.run(request, (auth, limit = 10) => limit.toFixed())
+const work: Parameters<typeof loggedIn.run>[1] = auth => auth.username
+work({ username: 'ann' })
+app.get(
+  '/o',
+  loggedIn.handle((request, reply, page = 1) => page.toFixed()),
+)
+app.get(
+  '/p',
+  loggedIn.handle((...args) => list(...args)),
+)
