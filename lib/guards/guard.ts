@@ -23,7 +23,7 @@ import { allowsRequest, asHandler, asHook, type Handler, loadedByRule, requireRu
 import { checkLoad } from './rules/load.js'
 import { protectScope } from './protect.js'
 import { anyRule, ruleWith, simpleRule } from './rules/compose.js'
-import { handlerRules, hookRules, tokenPredicates } from './rules/known-functions.js'
+import { hookRules, tokenPredicates } from './rules/known-functions.js'
 import type { Rule } from './rules/rule.js'
 import { runWithRule, type Work } from './run.js'
 import { watchRule } from './watch.js'
@@ -67,7 +67,6 @@ export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
       if (typeof handler !== 'function') throw new errors.InvalidUse('handle() needs a route handler')
       const guarded = asHandler([rule], [handler])
       branches.set(guarded, { rule, handler })
-      handlerRules.set(guarded, rule)
       return guarded
     },
   })
@@ -137,10 +136,8 @@ export function dispatch(...handlers: Handler[]): unknown {
     throw new errors.InvalidUse('dispatch() takes handlers made by g.handle(), and at most one plain handler, last')
   }
   const rules = handlers.flatMap(each => branches.get(each)?.rule ?? [])
-  const dispatcher = asHandler(
+  return asHandler(
     rules,
     handlers.map(each => branches.get(each)?.handler ?? each),
   )
-  if (rules.length === handlers.length) handlerRules.set(dispatcher, anyRule(rules))
-  return dispatcher
 }

@@ -8,7 +8,7 @@ import { kAlwaysPublic, listsPath } from '../records/default-policy.js'
 import { RouteRecord } from '../records/route.js'
 import { ScopeRecord } from '../records/scope.js'
 import { isPreflight } from '../rules/preflight.js'
-import { freshCopyOf, type GuardProgress, progressOf } from '../rules/progress.js'
+import { freshCopyOf, type GuardProgress, hasPassedInHandler, progressOf } from '../rules/progress.js'
 import type { Rule } from '../rules/rule.js'
 import { notFoundGuards } from './not-found.js'
 
@@ -50,12 +50,13 @@ const UNDECIDED_NOT_FOUND: Suspicion = {
 
 /** Returns the guards that were declared for the request, and that have not let it in. */
 function rulesNotRun(request: FastifyRequest, scope: ScopeRecord, route: RouteRecord | undefined): Rule[] {
-  const { passed, passedForMiddleware, hasPassedInHandler } = progressOf(request)
+  const progress = progressOf(request)
+  const { passed, passedForMiddleware } = progress
   const { hooks, handler } = request.is404
     ? { hooks: notFoundGuards(scope).map(({ rule }) => rule), handler: scope.notFound?.handlerRule }
     : (route?.guardsOf(request.method) ?? { hooks: scope.guards.map(({ rule }) => rule), handler: undefined })
   const notRun = hooks.filter(rule => !passed?.includes(rule) && !passedForMiddleware?.includes(rule))
-  return handler === undefined || hasPassedInHandler ? notRun : [...notRun, handler]
+  return handler === undefined || hasPassedInHandler(progress, handler) ? notRun : [...notRun, handler]
 }
 
 /** Returns the innermost of these scopes that lies below the request's own, and has its path under its prefix. */
@@ -90,7 +91,7 @@ function suspicionsOf(request: FastifyRequest, scope: ScopeRecord): Suspicion[] 
   const [route, progress] = [RouteRecord.of(request), progressOf(request)]
   const notRun = rulesNotRun(request, scope, route)
   if (notRun.length > 0) return notRun.map(skipped)
-  const hasPassed = progress.passed !== undefined || progress.hasPassedInHandler || progress.passedForMiddleware
+  const hasPassed = progress.passed ?? progress.passedInHandler ?? progress.passedForMiddleware
   if (hasPassed || route?.decisionFor(request.method)) return []
   const suspicion = whyNotForStrangers(request, scope, progress)
   return suspicion ? [suspicion] : []
@@ -134,9 +135,13 @@ async function reportIfOpen(
 
 /** The quick answer for most guarded requests, which allocates nothing. */
 function hasPassedAll(request: FastifyRequest): boolean {
-  const { passed, hasPassedInHandler } = progressOf(request)
+  const { passed, passedInHandler } = progressOf(request)
   const guards = RouteRecord.of(request)?.guardsOf(request.method)
-  if (guards === undefined || (guards.handler === undefined ? passed === undefined : !hasPassedInHandler)) return false
+  if (
+    guards === undefined ||
+    (guards.handler === undefined ? passed === undefined : passedInHandler?.[0] !== guards.handler)
+  )
+    return false
   for (const rule of guards.hooks) if (passed?.includes(rule) !== true) return false
   return true
 }

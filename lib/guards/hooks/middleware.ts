@@ -122,10 +122,8 @@ export function resumeBeforeBody(request: FastifyRequest, done: HookDone): void 
 export function resumeBeforeHandler(request: FastifyRequest, done: HookDone): void {
   const waiting = progressOf(request).postponed
   if (waiting === undefined) return done()
-  enforceAgain(
-    waiting.rules,
-    request,
-    error => (error ? done(error) : waiting.run(done)),
-    'if-unchanged-except-permits',
-  )
+  // A guard also passes on a preflight that it has refused, so that CORS can answer it.
+  const resume: HookDone = error =>
+    error || progressOf(request).preflight === 'waiting-for-cors' ? done(error) : waiting.run(done)
+  enforceAgain(waiting.rules, request, resume, 'if-unchanged-except-permits')
 }

@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
 import { configOf } from '../../http/fastify-internals.js'
 import { handlerRules, hookRules } from '../rules/known-functions.js'
 import type { RouteGuards } from '../rules/progress.js'
-import type { Rule } from '../rules/rule.js'
+import { offers, type Rule } from '../rules/rule.js'
 import { GUARDING_HOOKS, PROTECTING_HOOKS } from './app.js'
 import { ScopeRecord } from './scope.js'
 
@@ -23,8 +23,6 @@ const rulesOfLists = new WeakMap<object, Rule[]>()
 
 const listOf = (option: unknown): unknown[] => [option ?? []].flat()
 const isGuard = (value: unknown): boolean => hookRules.has(value as object)
-const offers = (rule: Rule, choice: Rule): boolean =>
-  rule.choices?.some(each => each === choice || offers(each, choice)) === true
 
 /** Routes may share a list of hooks, as a GET route and its HEAD twin do, and an `onRoute` hook may have emptied it. */
 function formerRulesOf(list: unknown, present: Rule[]): Rule[] {

@@ -19,8 +19,7 @@ export function contentsOf(auth: object, request: FastifyRequest): unknown[] {
 export const areSame = (some: readonly unknown[], others: readonly unknown[], isSame = Object.is): boolean =>
   some.length === others.length && some.every((each, n) => isSame(each, others[n]))
 
-export const cannotWait = (keep: KeepAnswer): boolean =>
-  keep === 'if-same-user' || keep === 'as-loaded' || keep === 'from-now-on'
+export const cannotWait = (keep: KeepAnswer): boolean => keep === 'if-same-user' || keep === 'as-loaded'
 
 /** `given` is the loaded value that the answer must be about. A check that cannot wait asks only for the same user. */
 export function stillHolds(
@@ -32,7 +31,5 @@ export function stillHolds(
 ): boolean {
   // A login keeps the session's object, so the same object may by now be another user's.
   if (earlier.auth !== auth || earlier.user !== sessionUser(request)) return false
-  if (!cannotWait(keep)) return Object.is(earlier.given, given) && areSame(earlier.contents, contentsOf(auth, request))
-  if (keep === 'from-now-on') earlier.contents = contentsOf(auth, request)
-  return true
+  return cannotWait(keep) || (Object.is(earlier.given, given) && areSame(earlier.contents, contentsOf(auth, request)))
 }

@@ -7,6 +7,7 @@ import { errors } from '../../reporting/errors.js'
 import { firstToPass, UNAUTHORIZED } from './check.js'
 import { anyRule } from './compose.js'
 import { abandon, calledByHand, enforce, enter, type Hook } from './enforce.js'
+import { handlerRules } from './known-functions.js'
 import { notePass } from './last-check.js'
 import { refusalToThrow, refuse } from './refusal.js'
 import { progressOf } from './progress.js'
@@ -99,7 +100,8 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
   const checks = rules.map(rule => rule.check)
   const whole = anyRule(rules)
   const anyHasValue = rules.some(rule => rule.hasValue)
-  return function guarded(request, reply) {
+  const onlyWhole = [whole]
+  const guarded: Handler = function guarded(request, reply) {
     // @fastify/websocket passes the socket first.
     if (typeof request?.raw !== 'object')
       throw new errors.InvalidUse(
@@ -110,7 +112,8 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
     const carrier: Carrier | undefined = anyHasValue ? {} : undefined
     const run = (choice: number | Refusal): unknown => {
       const passed = typeof choice === 'number'
-      if (passed) progressOf(request).hasPassedInHandler = true
+      const progress = progressOf(request)
+      if (passed) progress.passedInHandler = progress.passedInHandler?.concat(whole) ?? onlyWhole
       const handler = passed || state.unavailable === undefined ? handlers[passed ? choice : checks.length] : undefined
       if (carrier && passed && rules[choice]?.hasValue) return handler?.call(this, request, reply, carrier.value)
       if (handler !== undefined) return handler.call(this, request, reply)
@@ -122,4 +125,6 @@ export function asHandler(rules: readonly Rule[], handlers: readonly Handler[]):
     const choice = state.auth ? firstToPass(checks, state.auth, request, 'never', carrier) : UNAUTHORIZED
     return thenHandle(choice, reply, run)
   }
+  if (rules.length === handlers.length) handlerRules.set(guarded, whole)
+  return guarded
 }

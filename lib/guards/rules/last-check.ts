@@ -1,13 +1,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { AuthState } from '../../auth/state.js'
+import type { AuthState } from '../../auth/state.js'
 import { requireRouteContext } from '../../http/fastify-internals.js'
-import { laterHeaderRemover } from '../../http/header-reads.js'
-import { discard } from '../../http/held-response.js'
-import { interceptNextSend } from '../../http/reply-patches.js'
-import { enforce, enforceAgain, enforceHolding, type HookDone } from './enforce.js'
+import { enforceAgain, type HookDone } from './enforce.js'
 import { preflightGate } from './preflight.js'
 import { type RouteGuards, progressOf } from './progress.js'
 import type { Rule } from './rule.js'
+import { checkWrapperAnswer } from './wrapped-handler.js'
 
 // A handler runs only if its guards accept the request at that moment. Hooks that run after a guard can log the user out,
 // as Passport's does, or a child scope's mechanism can overrule what the guard saw. So each guard that has passed is
@@ -17,34 +15,13 @@ const NO_RULES: readonly Rule[] = []
 /** How many guards the route's last hook already checks, by its list of hooks. If more have passed, append `lastCheck`. */
 const coveredGuards = new WeakMap<object, number>()
 
-/**
- * Enforces the guard of a `handle` that is behind a wrapper, since the wrapper may answer from a cache. A stranger does not
- * reach the wrapper. For a user, the predicates may need what the wrapper sets up, such as a tenant. So they are asked here
- * only if an answer comes that the guard itself has not seen.
- */
-function checkWrappedHandler(rule: Rule, request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
-  const progress = progressOf(request)
-  const { refused } = progress
-  const removeHeaders = laterHeaderRemover(reply)
-  interceptNextSend(reply, (payload, send) => {
-    if (progress.hasPassedInHandler || progress.refused !== refused || payload instanceof Error) return send(payload)
-    enforceHolding(rule, reply, error => {
-      if (error === undefined) return send(payload)
-      discard(reply, payload)
-      removeHeaders()
-      send(error)
-    })
-  })
-  if (AuthState.of(request)?.isStranger === false) return done()
-  enforce(rule, rule.early, 'never', request, done)
-}
-
 function lastCheck(request: FastifyRequest, reply: FastifyReply, done: HookDone): void {
   const { passed = NO_RULES, insisted } = progressOf(request)
   if (insisted === undefined) return enforceAgain(passed, request, done)
-  enforceAgain([...new Set([...passed, ...insisted.hooks])], request, error =>
-    error || insisted.handler === undefined ? done(error) : checkWrappedHandler(insisted.handler, request, reply, done),
-  )
+  enforceAgain([...new Set([...passed, ...insisted.hooks])], request, error => {
+    if (error === undefined && insisted.handler !== undefined) checkWrapperAnswer(insisted.handler, reply)
+    done(error)
+  })
 }
 
 /**

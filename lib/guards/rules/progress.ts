@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import type { AuthState } from '../../auth/state.js'
 import { withoutLateHeaders } from '../../http/handshake.js'
-import type { Check, Rule } from './rule.js'
+import { type Check, offers, type Rule } from './rule.js'
 
 /** What an async predicate or a loader answered, and about whom. */
 export interface Answer {
@@ -10,7 +10,7 @@ export interface Answer {
   readonly given: unknown
   readonly auth: object
   readonly user: unknown
-  contents: unknown[]
+  readonly contents: unknown[]
 }
 
 /** One call of a loader. If the loader is async, `answer` is a promise that resolves once `result` is set. */
@@ -53,11 +53,11 @@ export class GuardProgress {
   passed: Rule[] | undefined
   /** last-check.ts: the route's guards that must pass before the handler, whether or not a hook has run them. */
   insisted: RouteGuards | undefined
-  /** forms.ts: a guard from `handle` or `dispatch` has let the request in. */
-  hasPassedInHandler = false
+  /** forms.ts: the rules from `handle` and `dispatch` that have let the request in. */
+  passedInHandler: readonly Rule[] | undefined
   /** refusal.ts: the last rule that refused the request, and its error. */
   refused: { readonly rule: Rule; readonly error: Error } | undefined
-  /** refusal.ts: an error has reached Fastify, so the response is the error handler's. */
+  /** refusal.ts: the response is the error handler's, or a redirect to the login page. */
   hasFailed = false
   /** refusal.ts: the scopes that would have got a refused request past its guard. */
   neededScopes: readonly string[] | undefined
@@ -83,6 +83,10 @@ const kProgress = Symbol('fastify-auth-suite.guards')
 type Tracked = FastifyRequest & { [kProgress]?: GuardProgress | null }
 
 export const progressOf = (request: Tracked): GuardProgress => (request[kProgress] ??= new GuardProgress())
+
+/** Says whether a route's `handle` has let the request in. A weaker one around it does not count. */
+export const hasPassedInHandler = ({ passedInHandler }: GuardProgress, rule: Rule): boolean =>
+  passedInHandler?.some(each => each === rule || offers(each, rule)) === true
 
 /** Returns a copy of a request for the mechanisms to run on afresh. No guard has seen the copy. */
 export function freshCopyOf(request: FastifyRequest): FastifyRequest {

@@ -37,7 +37,9 @@ function prepare(request: FastifyRequest, reply: FastifyReply, state: AuthState,
 export function refuse(request: FastifyRequest, state: AuthState, rule: Rule, refusal: Refusal): Error | undefined {
   const error = errorFor(request, state, rule, refusal)
   const location = prepare(request, state.reply, state, refusal)
-  return location === undefined ? error : void state.reply.redirect(location, 303)
+  if (location === undefined) return error
+  progressOf(request).hasFailed = true
+  return void state.reply.redirect(location, 303)
 }
 
 /** Returns the error for `require` to throw. */

@@ -17,13 +17,11 @@ export interface Refusal {
  * - `if-unchanged`: if the auth object and the session's data are as they were then;
  * - `if-unchanged-except-permits`: the same, but a `permit`'s earlier answer may date from before the body was read;
  * - `if-same-user`: if it is still the same user. This is for `require`, which cannot wait for a new answer;
- * - `as-loaded`: the same, and it also holds for a loader that could answer again at once. This is for `loaded`;
- * - `from-now-on`: the same, and from then on only later changes count. This is for what the work of a `run` has changed.
+ * - `as-loaded`: the same, and it also holds for a loader that could answer again at once. This is for `loaded`.
  *
  * A loader keeps its answer more often than this, so that it runs once for a request. load.ts says when.
  */
-export type KeepAnswer =
-  'never' | 'if-unchanged' | 'if-unchanged-except-permits' | 'if-same-user' | 'as-loaded' | 'from-now-on'
+export type KeepAnswer = 'never' | 'if-unchanged' | 'if-unchanged-except-permits' | 'if-same-user' | 'as-loaded'
 
 /** Carries a loaded value along one run of a guard's checks, and out to its caller. Runs that overlap each have their own. */
 export interface Carrier {
@@ -57,3 +55,7 @@ export interface Rule {
   /** The rules that were passed to `anyOf`, if that made this one. */
   readonly choices?: readonly Rule[]
 }
+
+/** Says whether a rule was made by `anyOf` of this choice and others. */
+export const offers = (rule: Rule, choice: Rule): boolean =>
+  rule.choices?.some(each => each === choice || offers(each, choice)) === true

@@ -144,3 +144,25 @@ t.test("a run's work may spend the right that an async predicate has granted", a
   const headers = { cookie: await start({ username: 'member' }) }
   for (const status of [200, 403]) t.equal((await app.inject({ url: '/x', headers })).statusCode, status)
 })
+
+t.test("what a run's work changes is judged by the same guard on the route, and not by the run itself", async t => {
+  const isMember = async auth => auth.org === 'acme'
+  for (const member of [loggedIn.permit(isMember), loggedIn.and(isMember), loggedIn.load(isMember)]) {
+    const switchOrg = request => member.run(request, () => void (request.session.data.org = 'zeta'))
+    const switchAgain = async request => void (request.session.data.org = 'other')
+    const { app, start } = await sessionApp(t, {
+      setUp(app) {
+        app.get('/route', { onRequest: member, preHandler: switchOrg }, handler)
+        app.register(async scope => member.protect(scope).get('/scope', { preHandler: switchOrg }, handler))
+        app.get('/run', { preHandler: switchOrg }, handler)
+        app.get('/later', { preHandler: [switchOrg, switchAgain] }, handler)
+      },
+    })
+    const isServed = []
+    for (const url of ['/route', '/scope', '/run', '/later']) {
+      const headers = { cookie: await start({ username: 'ann', org: 'acme' }) }
+      isServed.push((await app.inject({ url, headers })).statusCode === 200)
+    }
+    t.strictSame(isServed, [false, false, true, false])
+  }
+})

@@ -1,5 +1,5 @@
 import cors from '@fastify/cors'
-import { basicAuth, customAuth, denyByDefault, dispatch, session } from 'fastify-auth-suite'
+import { basicAuth, customAuth, denyByDefault, dispatch, loginRedirect, session } from 'fastify-auth-suite'
 import t from 'tap'
 import { admin, basic, byHeader, cookieOf, createApp, loggedIn, messagesOf, sessionApp } from '../../../support/app.js'
 import { audit } from '../../../support/events.js'
@@ -186,4 +186,11 @@ t.test("a parent's hook that answers a stranger under the prefix of a child's de
   t.strictSame(await messagesOf(app), [])
   await app.inject('/in/x')
   t.match(await messagesOf(app), [/"\/in\/x".*denyByDefault covers only routes/])
+})
+
+t.test('a redirect to the login page that a hook turns into a success is not reported', async t => {
+  const { app } = await sessionApp(t, { setUp: app => app.register(loginRedirect, { to: '/login' }) })
+  app.addHook('onSend', async (_request, reply) => void reply.code(200))
+  const { statusCode, headers } = await app.inject({ url: '/me', headers: { accept: 'text/html' } })
+  t.strictSame([statusCode, headers.location, await messagesOf(app)], [200, '/login?next=%2Fme', []])
 })

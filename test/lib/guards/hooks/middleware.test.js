@@ -149,3 +149,22 @@ for (const [name, second, status] of [
     t.equal((await fetch(`${await listen(app)}/admin`)).status, status)
   })
 }
+
+t.test('a preflight that CORS does not answer reaches no middleware, whatever the order of the plugins', async t => {
+  for (const plugin of [fastifyExpress, middie]) {
+    for (const isProtectedFirst of [true, false]) {
+      const app = createApp(t)
+      await app.register(cors, { origin: false })
+      await app.register(
+        async scope => {
+          if (isProtectedFirst) loggedIn.protect(scope)
+          await scope.register(customAuth, { authenticate: () => null }).register(plugin)
+          if (!isProtectedFirst) loggedIn.protect(scope)
+          scope.use('/', (_request, response) => response.end('private')).all('/*', () => 'route')
+        },
+        { prefix: '/admin' },
+      )
+      t.equal((await fetch(`${await listen(app)}/admin/report`, preflight)).status, 401)
+    }
+  }
+})

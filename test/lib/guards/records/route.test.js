@@ -90,18 +90,15 @@ t.test("a predicate may use what a handler's wrapper sets up, and its failure le
   t.strictSame(await statusesOf(app, '/cached'), [401, 500, 500])
 })
 
-t.test(
-  "a function in a handle()'s place never runs for a stranger, and its answer waits for an async guard",
-  async t => {
-    let runs = 0
-    const app = createApp(t)
-    await app.register(customAuth, byHeader)
-    app.addHook('onRoute', route => (route.handler = async (_request, reply) => void reply.send(`run ${++runs}`)))
-    app.get('/', loggedIn.permit(auth => setTimeout(5, auth.admin === true)).handle(handler))
-    t.strictSame([await statusesOf(app, '/'), runs], [[401, 403, 200], 2])
-    t.equal((await app.inject({ url: '/', headers: { as: 'admin' } })).body, 'run 3')
-  },
-)
+t.test("a function in a handle()'s place has its answer judged, and that waits for an async guard", async t => {
+  let runs = 0
+  const app = createApp(t)
+  await app.register(customAuth, byHeader)
+  app.addHook('onRoute', route => (route.handler = async (_request, reply) => void reply.send(`run ${++runs}`)))
+  app.get('/', loggedIn.permit(auth => setTimeout(5, auth.admin === true)).handle(handler))
+  t.strictSame([await statusesOf(app, '/'), runs], [[401, 403, 200], 3])
+  t.equal((await app.inject({ url: '/', headers: { as: 'admin' } })).body, 'run 4')
+})
 
 t.test("a guard that is added to a route's list after the route was declared still runs", async t => {
   const app = createApp(t)
