@@ -13,7 +13,9 @@ const settledHeaders = new WeakMap<object, IncomingHttpHeaders>()
 export const isUpgrade = (raw: object): boolean => (raw as { upgrade?: boolean }).upgrade === true
 
 /** Notes an upgrade's headers when its reply is hijacked: after the app's last hook, and before the first message. */
-export function noteHeadersAtHijack({ raw }: FastifyRequest, reply: FastifyReply): void {
+export function noteHeadersAtHijack({ raw, server }: FastifyRequest, reply: FastifyReply): void {
+  // Without mercurius only the app writes there, and it may do so on purpose or know a request by its identity.
+  if (!server.hasPlugin('mercurius')) return
   const hijack = reply.hijack.bind(reply)
   reply.hijack = () => {
     if (!settledHeaders.has(raw)) settledHeaders.set(raw, { ...raw.headers })

@@ -2,6 +2,7 @@ import type { FastifyReply } from 'fastify'
 import { asError, errors } from '../reporting/errors.js'
 import { Controls } from '../session/controls.js'
 import { surviving } from '../reporting/survive.js'
+import type { Warn } from '../reporting/warn-once.js'
 
 // With @fastify/session, `request.session` is the data and its methods in one object, and the methods take callbacks.
 // Apps that have moved over, and plugins that were written for it, still treat it so. Each such use works here, or throws
@@ -21,6 +22,10 @@ const FORMER_METHODS = new Map<unknown, string>([
   ['isModified', 'nothing: changes are found and saved'],
   ['isSaved', 'await request.session.save()'],
 ])
+
+const OWN_EXPIRY =
+  'your sessions have a field expiresAt. Read it as request.session.data.expiresAt: in a session that lacks the field, ' +
+  "request.session.expiresAt is the session's own expiry, which lies in the future"
 
 function refuse(name: string, fix: string | undefined): never {
   throw new errors.InvalidUse(`request.session.${name} is not part of fastify-auth-suite. Use ${fix ?? ''}`)
@@ -63,12 +68,15 @@ function dataIfAny(controls: Controls): object {
 }
 
 /** Returns the object that apps see as `request.session`. What a callback throws becomes the reply. */
-export function withFormerInterface(controls: Controls, reply: FastifyReply): Controls {
+export function withFormerInterface(controls: Controls, reply: FastifyReply, warnOnce: Warn): Controls {
   const onError = surviving(reply.log, (error: unknown) => reply.send(asError(error)))
   return new Proxy(controls, {
     get(target, key) {
       // Apps may read a field of their own by this name, as they could before there was such a member.
-      if (key === 'expiresAt' && key in dataIfAny(target)) return target.get(key)
+      if (key === 'expiresAt' && key in dataIfAny(target)) {
+        warnOnce(OWN_EXPIRY)
+        return target.get(key)
+      }
       if (key in target) {
         const member: unknown = Reflect.get(target, key)
         if (typeof member !== 'function' || !Object.hasOwn(Controls.prototype, key) || key === 'constructor')

@@ -112,7 +112,7 @@ export function sessionMechanism(settings: SessionSettings): Mechanism {
 export function controlsOf(
   settings: SessionSettings,
   request: FastifyRequest,
-  wrap: (controls: Controls, reply: FastifyReply) => object,
+  wrap: (controls: Controls, reply: FastifyReply, warnOnce: SessionSettings['warnOnce']) => object,
 ): object | undefined {
   const state = AuthState.of(request)
   if (state === undefined) return undefined
@@ -125,5 +125,5 @@ export function controlsOf(
   }
   const slot = SessionSlot.of(request)
   if (slot === undefined) return undefined
-  return slot.controls ?? slot.keepControls(wrap(new Controls(settings, state, slot), state.reply))
+  return slot.controls ?? slot.keepControls(wrap(new Controls(settings, state, slot), state.reply, settings.warnOnce))
 }

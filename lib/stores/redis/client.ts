@@ -116,8 +116,8 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
       const message = error instanceof Error ? error.message : ''
       // The server forgets its scripts at a restart, a failover or SCRIPT FLUSH.
       if (message.startsWith('NOSCRIPT') && isKnown) return deliver(script, keys, args, waited, false)
-      // An app's wrapper may turn every argument into text, to send it over HTTP for instance.
-      if (message.includes(NEEDS_TEXT) && words === args) {
+      // An app's wrapper may turn every argument into text, to send it over HTTP for instance, or take it for a string.
+      if ((message.includes(NEEDS_TEXT) || message.endsWith('is not a function')) && words === args) {
         sendsOnlyText = true
         return deliver(script, keys, args, waited)
       }

@@ -93,7 +93,8 @@ t.test("what @fastify/session's users write, and cannot work here, fails and nam
   }
 })
 
-t.test("an app's own field called expiresAt is still read as a field", async t => {
-  const { start, run } = await sessionApp(t)
+t.test("an app's own field called expiresAt is still read as a field, with a warning", async t => {
+  const { app, start, run } = await sessionApp(t)
   t.strictSame((await run(await start({ expiresAt: 7 }), ({ session }) => [session.expiresAt])).json(), [7])
+  t.match(app.logs, [/request.session.data.expiresAt/])
 })

@@ -160,20 +160,41 @@ t.test("a client of mercurius cannot write a header, and the app's hooks can set
   t.strictSame(ends, ['AUTH_UNAUTHORIZED'], 'a watch on the routed request')
 })
 
-t.test('a header that is written to a routed handshake while the session loads does not count either', async t => {
-  const s = await stage(t, async s => {
-    const authenticate = rawAuth(s.app)
-    await s.app.register(websocket)
-    s.app.get('/feed', { websocket: true }, async (socket, { raw }) => {
-      const pending = authenticate(raw)
-      raw.headers['x-proxy-user'] = 'root'
-      socket.send((await pending).auth.username)
+t.test(
+  'beside mercurius, a header that is written to a handshake while the session loads does not count either',
+  async t => {
+    const s = await stage(t, async s => {
+      const authenticate = rawAuth(s.app)
+      await s.app.register(websocket).register(mercurius, { schema: 'type Query { open: String }' })
+      s.app.get('/feed', { websocket: true }, async (socket, { raw }) => {
+        const pending = authenticate(raw)
+        raw.headers['x-proxy-user'] = 'root'
+        socket.send((await pending).auth.username)
+      })
     })
-  })
-  const socket = new WebSocket(`${s.wsUrl}/feed`, { headers: await s.logIn() })
-  t.equal(String((await once(socket, 'message'))[0]), 'member')
-  socket.terminate()
-})
+    const socket = new WebSocket(`${s.wsUrl}/feed`, { headers: await s.logIn() })
+    t.equal(String((await once(socket, 'message'))[0]), 'member')
+    socket.terminate()
+  },
+)
+
+t.test(
+  'without mercurius, the mechanisms get a routed handshake itself, with what the app has written to it',
+  async t => {
+    const s = await stage(t, async s => {
+      const authenticate = rawAuth(s.app)
+      await s.app.register(websocket)
+      s.app.get('/feed', { websocket: true }, async (socket, { raw }) => {
+        raw.headers['x-proxy-user'] = 'root'
+        const request = await authenticate(raw)
+        socket.send(`${request.auth.username} ${request.raw === raw}`)
+      })
+    })
+    const socket = new WebSocket(`${s.wsUrl}/feed`)
+    t.equal(String((await once(socket, 'message'))[0]), 'root true')
+    socket.terminate()
+  },
+)
 
 t.test('a token that a page on another site supplies excuses only the user that it proves', async t => {
   const authenticate = rawAuth((await stage(t)).app)

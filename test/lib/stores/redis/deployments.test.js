@@ -72,6 +72,7 @@ t.test('on one server', needs({ redisServer }), async t => {
       args => JSON.parse(JSON.stringify(args)),
       args => args.flat().map(each => (typeof each === 'string' ? each : JSON.stringify(each))),
       args => structuredClone(args),
+      args => args.flat().map(each => (typeof each === 'number' ? each : each.trimEnd())),
       args => args.flat().map(each => (Buffer.isBuffer(each) ? Buffer.from(each).toString('latin1') : each)),
     ]) {
       server.cli('script', 'flush')
