@@ -135,9 +135,10 @@ export class Caller {
     guard: Judge<User>,
     { request }: AdmittedCall<User>,
     translate: (error: unknown) => Error,
+    onValue?: (value: unknown) => void,
   ): AsyncIterable<unknown> {
     const { transport, options } = this.#parts
     const start = (onEnd: (error: Error) => void) => guard.watch(request, onEnd, options)
-    return new WatchedIterator(events, { start, reconnect: () => transport.reconnect(), translate })
+    return new WatchedIterator(events, { start, reconnect: () => transport.reconnect(), translate, onValue })
   }
 }

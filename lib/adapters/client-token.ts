@@ -17,3 +17,12 @@ export function authorizationIn(params: unknown): string | undefined {
   const found = [...fieldsNamed(params, 'token'), ...fieldsNamed(params, 'authorization'), ...inHeaders]
   return found.map(bearerHeader).find(header => header !== undefined)
 }
+
+const foundInInit = new WeakMap<object, string | undefined>()
+
+/** The same for mercurius's `connection_init`, which each guarded field asks about, and whose size a stranger chooses. */
+export function authorizationInInit(init: unknown): string | undefined {
+  if (!isObject(init)) return undefined
+  if (!foundInInit.has(init)) foundInInit.set(init, authorizationIn(init))
+  return foundInInit.get(init)
+}

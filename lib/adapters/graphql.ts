@@ -15,7 +15,7 @@ import {
   reportLostChange,
   watchOptionsOf,
 } from './caller.js'
-import { authorizationIn } from './client-token.js'
+import { authorizationIn, authorizationInInit } from './client-token.js'
 import { httpTransport, kindOfField, SharingSocketTransport, type Transport } from './transports.js'
 import { isAsyncIterable } from './watched-iterator.js'
 
@@ -75,6 +75,9 @@ export function authContext(app: AnyScope, options?: WatchOptions): ContextMaker
   }
 }
 
+const isEmptyRoot = (parent: unknown): boolean =>
+  parent === undefined || (isObject(parent) && Object.keys(parent).length === 0)
+
 /** mercurius logs whatever `subscribe` throws as a server error, but not what the first event throws. */
 function failingAtFirstEvent(error: Error): AsyncIterable<never> {
   return { [Symbol.asyncIterator]: () => ({ next: () => Promise.reject(error) }) }
@@ -109,14 +112,16 @@ export function guarded(
     // mercurius adds the client's `connection_init` only after it has made the context, and only on a socket.
     const isOnMercurius = isObject(context) && '_connectionInit' in context
     const caller = isOnMercurius
-      ? Caller.of(context).withAuthorization(authorizationIn(context._connectionInit))
+      ? Caller.of(context).withAuthorization(authorizationInInit(context._connectionInit))
       : Caller.of(context)
     // A subscription's `subscribe` and `resolve` get the same `info`, and other code may have wrapped either.
     const field =
       info.parentType === info.schema.getSubscriptionType() ? info.parentType.getFields()[info.fieldName] : undefined
     const staysOpen: boolean = field !== undefined && field.resolve !== resolver
+    // Apollo wraps each `resolve` once it has served a query. Such a `resolve` still differs in that it gets an event.
+    const subscribes: boolean = staysOpen && (field?.subscribe === resolver || isEmptyRoot(parent))
     try {
-      const admission = await caller.admit(guard, staysOpen ? 'subscription' : kindOfField(info.operation.operation))
+      const admission = await caller.admit(guard, subscribes ? 'subscription' : kindOfField(info.operation.operation))
       const result: unknown = await resolve.call(this, admission.auth, parent, args, context, info)
       reportLostChange(admission)
       return staysOpen && isAsyncIterable(result) ? caller.watch(result, guard, admission, translate) : result

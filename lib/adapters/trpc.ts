@@ -49,9 +49,10 @@ function translate(error: unknown): Error {
   return new trpc.TRPCError({ code, message: `${error.code}: ${error.message}`, cause: error })
 }
 
-/** In a streamed batch, tRPC goes on sending the promises and generators that are fields of a result. */
-const hasLaterParts = (data: unknown): boolean =>
-  isObject(data) && Object.values(data).some(field => isPromise(field) || isAsyncIterable(field))
+const isLater = (value: unknown): boolean => isPromise(value) || isAsyncIterable(value)
+
+/** In a streamed batch, tRPC goes on sending the promises and generators that are fields of a result, or of an event. */
+const hasLaterParts = (data: unknown): boolean => isObject(data) && Object.values(data).some(isLater)
 
 function checkRelease(): void {
   if (!('tracked' in trpc)) throw new errors.InvalidUse('fastify-auth-suite/trpc needs @trpc/server 11 or later')
@@ -115,11 +116,20 @@ export function guarded<User>(
         ? fail(result.error.cause)
         : result
     const data =
-      type === 'subscription' && observables.isObservable(result.data)
+      (type === 'subscription' || caller.isStreamedBatch) && observables.isObservable(result.data)
         ? observables.observableToAsyncIterable(result.data, signal ?? new AbortController().signal)
         : result.data
-    if (caller.isStreamedBatch && hasLaterParts(data)) caller.watchConnection(guard, admission)
+    // Parts that tRPC streams by itself can be ended only with their connection.
+    let isWatched = false
+    function watchLaterParts(value: unknown): void {
+      if (isWatched || !caller.isStreamedBatch || !(isLater(value) || hasLaterParts(value))) return
+      isWatched = true
+      caller.watchConnection(guard, admission)
+    }
     // A query that is a generator stays open too.
-    return isAsyncIterable(data) ? { ...result, data: caller.watch(data, guard, admission, translate) } : result
+    if (isAsyncIterable(data))
+      return { ...result, data: caller.watch(data, guard, admission, translate, watchLaterParts) }
+    watchLaterParts(data)
+    return result
   }
 }

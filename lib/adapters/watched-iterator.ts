@@ -1,3 +1,4 @@
+import type { Readable } from 'node:stream'
 import { isLostRight } from '../reporting/errors.js'
 
 type NextEvent = Promise<IteratorResult<unknown>>
@@ -7,12 +8,16 @@ const done = (): NextEvent => Promise.resolve({ done: true, value: undefined })
 export const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   typeof (value as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator] === 'function'
 
+const isStream = (value: object): value is Readable => 'pipe' in value && 'destroy' in value
+
 interface Watching {
   /** Starts the watch, and returns the function that stops it. */
   readonly start: (onEnd: (error: Error) => void) => () => void
   readonly reconnect: () => void
   /** Turns a refusal into the framework's own kind of error. */
   readonly translate: (error: unknown) => Error
+  /** Sees each event, and the final value, before the client does. */
+  readonly onValue?: ((value: unknown) => void) | undefined
 }
 
 /**
@@ -20,6 +25,7 @@ interface Watching {
  * that is waiting for a quiet source cannot be ended from outside.
  */
 export class WatchedIterator implements AsyncIterableIterator<unknown> {
+  readonly #iterable: AsyncIterable<unknown>
   readonly #source: AsyncIterator<unknown>
   readonly #watching: Watching
   /** The calls of `next` that are waiting for the source. */
@@ -29,6 +35,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
   #outcome: (() => NextEvent) | undefined
 
   constructor(source: AsyncIterable<unknown>, watching: Watching) {
+    this.#iterable = source
     this.#source = source[Symbol.asyncIterator]()
     this.#watching = watching
   }
@@ -53,6 +60,7 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     try {
       const step = await this.#source.next()
       isOver = step.done === true
+      this.#watching.onValue?.(step.value)
       return step
     } catch (error) {
       throw this.#watching.translate(error)
@@ -82,7 +90,11 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     for (const waiter of this.#waiting) waiter(outcome())
     // A generator's `return` waits for its next event, so it is not awaited. Nobody is left to tell if it fails.
     Promise.resolve()
-      .then(() => this.#source.return?.())
+      .then(() => {
+        // A stream's iterator would destroy it with an error, which mercurius logs.
+        if (isStream(this.#iterable)) this.#iterable.destroy()
+        return this.#source.return?.()
+      })
       .catch(() => undefined)
   }
 }

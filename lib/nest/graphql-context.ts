@@ -1,7 +1,7 @@
 import type { ArgumentsHost } from '@nestjs/common'
 import type { GraphQLResolveInfo } from 'graphql'
 import { Caller, isFastifyReply } from '../adapters/caller.js'
-import { authorizationIn } from '../adapters/client-token.js'
+import { authorizationInInit } from '../adapters/client-token.js'
 import type { authContext } from '../adapters/graphql.js'
 import { type CallKind, kindOfField } from '../adapters/transports.js'
 import { limitResponse } from '../http/cache-policy.js'
@@ -75,5 +75,5 @@ export async function graphqlCaller(call: ArgumentsHost, contexts: GraphqlContex
   if (!(authCaller instanceof Caller)) return undefined
   // mercurius adds the client's `connection_init` only after it has made the context.
   const hasInit = !isHttp && '_connectionInit' in context
-  return hasInit ? authCaller.withAuthorization(authorizationIn(context._connectionInit)) : authCaller
+  return hasInit ? authCaller.withAuthorization(authorizationInInit(context._connectionInit)) : authCaller
 }

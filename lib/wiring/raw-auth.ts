@@ -3,6 +3,7 @@ import { parse } from 'node:querystring'
 import type { FastifyBaseLogger, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { placementsIn } from '../auth/placement.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
+import { freshCopyOf } from '../guards/rules/progress.js'
 import { announceRefusal } from '../reporting/audit.js'
 import { errors } from '../reporting/errors.js'
 import { crossSiteError } from '../http/cross-site.js'
@@ -27,11 +28,20 @@ function requestFor(scope: FastifyInstance, raw: IncomingMessage): FastifyReques
   return new Request(id, {}, raw, query, scope.log.child({ reqId: id }), context)
 }
 
-/** Hooks have run on a routed upgrade, and a callback may need what they added, such as a tenant. `auth` is then worked out afresh. */
-function copyDecorations(routed: FastifyRequest, request: FastifyRequest): void {
-  for (const [name, value] of Object.entries(routed))
+/** Makes the request that the mechanisms run on. `routed` is Fastify's own request of the same connection, if there is one. */
+type MakeRequest = (scope: FastifyInstance, raw: IncomingMessage, routed: FastifyRequest | undefined) => FastifyRequest
+
+/** For `rawAuth`, whose mechanisms are those of its own scope. A callback may need what hooks added, such as a tenant. */
+const inOwnScope: MakeRequest = (scope, raw, routed) => {
+  const request = requestFor(scope, raw)
+  for (const [name, value] of Object.entries(routed ?? {}))
     if (name !== 'id' && name !== 'log' && name !== 'raw') Reflect.set(request, name, value)
+  return request
 }
+
+/** For the adapters. A call on a socket must meet the same mechanisms and `config` as a call to its route over HTTP. */
+const asRouted: MakeRequest = (scope, raw, routed) =>
+  routed === undefined ? requestFor(scope, raw) : Object.assign(freshCopyOf(routed), { raw })
 
 /** Any Fastify instance, whatever its server, logger or type provider. */
 export type AnyScope = Pick<FastifyInstance, 'after'> & { server: object }
@@ -46,7 +56,7 @@ export function bearerHeader(token: unknown): string | undefined {
 }
 
 /** Makes a function that runs a scope's mechanisms on Node's request. `owner` names the caller in errors. */
-export function requestReader(owner: string, scope: AnyScope): ReadRequest {
+export function requestReader(owner: string, scope: AnyScope, makeRequest = asRouted): ReadRequest {
   const app = scope as FastifyInstance
   if (typeof app?.addHook !== 'function' || typeof privateValue(app, 'fastify.Request') !== 'function')
     throw new errors.InvalidUse(`${owner}() takes a Fastify instance. In Nest, pass the adapter's getInstance()`)
@@ -58,8 +68,7 @@ export function requestReader(owner: string, scope: AnyScope): ReadRequest {
   if (missing()) app.addHook('onReady', done => done(missing()))
 
   return async (raw, routed) => {
-    const request = requestFor(app, raw)
-    if (routed !== undefined) copyDecorations(routed.request, request)
+    const request = makeRequest(app, raw, routed?.request)
     const state = await authenticateReadOnly(request, { isUnrouted: true, connection: routed })
     // Any page can supply a token, though none can set the header. So a supplied one excuses only the user that it proves,
     // and not one whom the browser's own credentials name, as through a proxy's single sign-on.
@@ -87,7 +96,7 @@ export function rawAuth(scope: AnyScope): {
   (raw: IncomingMessage, options: { token?: unknown } | undefined): Promise<FastifyRequest>
   (raw: IncomingMessage): Promise<FastifyRequest>
 } {
-  const read = requestReader('rawAuth', scope)
+  const read = requestReader('rawAuth', scope, inOwnScope)
   return async (raw: IncomingMessage, options?: { token?: unknown }) => {
     if (typeof raw?.headers !== 'object' || 'routeOptions' in raw)
       throw new errors.InvalidUse("The function from rawAuth() takes Node's request, such as socket.request")

@@ -1,12 +1,16 @@
 import { setTimeout } from 'node:timers/promises'
 import { makeExecutableSchema } from '@graphql-tools/schema'
+import { bearerToken, tokenSigner } from 'fastify-auth-suite'
 import { authContext, guarded } from 'fastify-auth-suite/graphql'
 import { graphql, GraphQLError } from 'graphql'
+import { createClient } from 'graphql-ws'
+import mercurius from 'mercurius'
 import t from 'tap'
-import { loggedIn } from '../../support/app.js'
+import { loggedIn, until } from '../../support/app.js'
 import { needsApollo } from '../../support/needs.js'
+import { secret } from '../../support/tokens.js'
 import { firstOf, refusalOf, testRules } from './rules.js'
-import { stage, tokenFor, withReads } from './stage.js'
+import { socketWith, stage, tokenFor, withReads } from './stage.js'
 import { overApollo, overMercurius } from './transports.js'
 
 t.jobs = 4
@@ -160,3 +164,92 @@ t.test('a context that is not ours is refused, whatever it claims', async t => {
   }
   t.throws(() => guarded(loggedIn), /takes a resolver/)
 })
+
+t.test("a socket meets its route's mechanisms, config and decorations, whichever scope made the context", async t => {
+  const kTenant = Symbol('tenant')
+  const s = await stage(t, s => {
+    const { http, socket } = authContext(s.app)
+    const me = guarded(loggedIn, auth => auth.username)
+    const inTenant = guarded(
+      loggedIn.permit((_auth, request) => request[kTenant] === 'acme'),
+      () => 'acme',
+    )
+    return s.app.register(async staff => {
+      await staff.register(bearerToken, { secret, audience: 'staff', toAuth: ({ sub }) => ({ username: sub }) })
+      staff.addHook('onRoute', route => void (route.config = { ...route.config, session: false }))
+      staff.addHook('onRequest', async request => void (request[kTenant] = 'acme'))
+      await staff.register(mercurius, {
+        schema: 'type Query { me: String, inTenant: String }',
+        resolvers: { Query: { me, inTenant } },
+        context: http,
+        subscription: { context: socket, fullWsTransport: true },
+      })
+    })
+  })
+  async function ask(headers, token, name = 'me') {
+    const options = { url: `${s.wsUrl}/graphql`, webSocketImpl: socketWith(headers), connectionParams: { token } }
+    const client = createClient(options)
+    t.teardown(() => client.dispose())
+    const { data, errors } = (await client.iterate({ query: `{ ${name} }` }).next()).value
+    return errors?.[0].extensions.code ?? data[name]
+  }
+  const ofStaff = tokenSigner({ secret, audience: 'staff' })({ sub: 'bob' })
+  t.strictSame(
+    [
+      await ask({}, tokenFor('ann')),
+      await ask(await s.logIn()),
+      await ask({}, ofStaff),
+      await ask({}, ofStaff, 'inTenant'),
+    ],
+    ['AUTH_UNAUTHORIZED', 'AUTH_UNAUTHORIZED', 'bob', 'acme'],
+  )
+})
+
+t.test("mercurius: a client's connection_init is searched once, however many fields are guarded", async t => {
+  let searches = 0
+  const s = await overMercurius(t, s => {
+    s.resolvers.Query.open = (_parent, _args, { _connectionInit: init }) => {
+      Object.defineProperty(init, 'counted', { enumerable: true, get: () => ++searches })
+      return 'for all'
+    }
+  })
+  const { client, call } = s.client({}, { token: tokenFor('ann') })
+  await call('open')
+  const query = `{ ${Array.from({ length: 50 }, (_, n) => `me${n}: me`).join(' ')} }`
+  t.equal((await client.iterate({ query }).next()).value.data.me49, 'ann')
+  t.ok(searches > 0 && searches < 10, `${searches} searches`)
+})
+
+t.test('mercurius: a lost right ends a subscription to its pubsub, and logs no error', async t => {
+  const s = await overMercurius(t, s => {
+    s.resolvers.Subscription.audit.subscribe = guarded(s.admin, (_auth, _parent, _args, { pubsub }) =>
+      pubsub.subscribe('audit').finally(() => (s.isSubscribed = true)),
+    )
+  })
+  const feed = s.client(await s.logIn('root')).follow('audit')
+  await until(() => s.isSubscribed)
+  s.admins.clear()
+  t.equal(await refusalOf(feed), 'AUTH_FORBIDDEN')
+  await setTimeout(100)
+  t.strictSame(s.serverErrors(), [])
+})
+
+t.test(
+  'Apollo: a guarded resolve makes no client reconnect for ever, once Apollo has wrapped it',
+  needsApollo,
+  async t => {
+    const s = await overApollo(
+      t,
+      s => (s.resolvers.Subscription.open.resolve = guarded(loggedIn, (_auth, text) => text)),
+    )
+    await s.app.inject({ method: 'POST', url: '/graphql', body: { query: '{ open }' } })
+    const headers = await s.logIn()
+    await s.logOut()
+    const { client, follow } = s.client(headers)
+    let closes = 0
+    client.on('closed', () => closes++)
+    t.equal(await refusalOf(follow('open')), 'AUTH_UNAUTHORIZED')
+    await setTimeout(300)
+    t.equal(closes, 0)
+  },
+)

@@ -109,12 +109,25 @@ t.test('a context that is not ours is refused, whatever it claims, from ESM and 
   t.throws(() => fromRequire.guarded(() => true), /takes a guard/)
 })
 
-t.test('a generator inside the result of a streamed batch does not outlive a logout', async t => {
-  const s = await trpcApp(t, ({ by, s }) => ({ page: by(loggedIn).query(() => ({ feed: s.feed('hello') })) }))
-  const headers = { ...(await s.logIn()), 'trpc-accept': 'application/jsonl' }
-  const response = await fetch(`${s.url}/trpc/page?batch=1`, { headers })
-  await Promise.all([t.rejects(response.text(), /terminated/), s.logOut()])
-})
+const STREAMED = {
+  'a generator in a field': s => ({ feed: s.feed('hello') }),
+  'a generator in a promise': s => ({ later: Promise.resolve({ feed: s.feed('hello') }) }),
+  'an observable': () => observable(emit => emit.next('hello')),
+  async *'a generator in an event'(s) {
+    yield { feed: s.feed('hello') }
+  },
+  async *'a generator that is an event'(s) {
+    yield s.feed('hello')
+  },
+}
+for (const [shape, result] of Object.entries(STREAMED)) {
+  t.test(`in a streamed batch, ${shape} does not outlive a logout`, async t => {
+    const s = await trpcApp(t, ({ by, s }) => ({ page: by(loggedIn).query(() => result(s)) }))
+    const headers = { ...(await s.logIn()), 'trpc-accept': 'application/jsonl' }
+    const response = await fetch(`${s.url}/trpc/page?batch=1`, { headers })
+    await Promise.all([t.rejects(response.text(), /terminated/), setTimeout(100).then(() => s.logOut())])
+  })
+}
 
 t.test('a guard that admits visitors does not make a client with a dead cookie reconnect for ever', async t => {
   const s = await overTrpcSocket(t, ({ by, s }) => ({

@@ -39,15 +39,15 @@ function applied(data, { kind, field, value, username }) {
 /** Makes the test's cookies travel in the session's header, there and back. */
 function throughHeader(app) {
   app.addHook('onRequest', async ({ headers }) => void (headers['session-token'] = headers.cookie?.slice(4) ?? 'none'))
-  // No hook can read the header, so it is copied just as it leaves.
-  app.addHook('onRequest', async (_request, { raw }) => {
-    const { writeHead } = raw
-    raw.writeHead = (...args) => {
-      equal(raw.getHeader('set-cookie') ?? args[1]?.['set-cookie'], undefined)
-      if (raw.hasHeader('session-token')) raw.setHeader('set-cookie', `sid=${raw.getHeader('session-token')}`)
-      return writeHead.apply(raw, args)
-    }
-  })
+  // No hook can read the header, so it is copied once the response has arrived.
+  const { inject } = app
+  app.inject = async options => {
+    const response = await inject.call(app, options)
+    const { 'set-cookie': cookie, 'session-token': token } = response.headers
+    equal(cookie, undefined)
+    if (token !== undefined) response.headers['set-cookie'] = `sid=${token}`
+    return response
+  }
 }
 
 async function play(t, options, steps, seen) {
