@@ -1,5 +1,7 @@
 import type { ExecutionContext } from '@nestjs/common'
+import type { FastifyRequest } from 'fastify'
 import type { AdmittedCall, Caller, Judge } from '../adapters/caller.js'
+import { areSame, contentsOf, sessionUser } from '../guards/rules/answers.js'
 import { errors, unauthorized } from '../reporting/errors.js'
 import type { Given, Proofs } from './all-of.js'
 import { forCall } from './exceptions.js'
@@ -11,6 +13,8 @@ import type { AnyGuard } from './marks.js'
 export interface HandlerAdmission extends AdmittedCall<Proofs> {
   readonly caller: Caller
   readonly judge: Judge<Proofs>
+  /** Says whether the auth object or the session has changed since, as in a later Nest guard. */
+  readonly hasChanged: () => boolean
 }
 
 interface Findings {
@@ -22,7 +26,7 @@ const findings = new WeakMap<object, Findings>()
 
 /**
  * Returns an object that all three contexts share: a request, a resolver's `info`, or a socket. A socket's messages share
- * their findings, but each message replaces those of its own guards before it reads them.
+ * their findings, so a message that waits in an interceptor may get those of a later message from the same client.
  */
 const keyOf = (context: ExecutionContext): object =>
   context.getArgs<object[]>().at(context.getType<string>() === 'graphql' ? -1 : 0) as object
@@ -41,14 +45,19 @@ function givenBy(decorator: string, guard: AnyGuard, context: ExecutionContext):
   const given = findings.get(keyOf(context))?.proofs.get(guard)
   if (given === undefined)
     throw new errors.InvalidUse(`@${decorator}() is on a method for which Nest has run no guards`)
+  if (given.isOutdated()) throw forCall(context, unauthorized('missing'))
   return given
 }
 
 export const provedAuth = (guard: AnyGuard, context: ExecutionContext): unknown =>
   givenBy('AuthOf', guard, context).auth
 
-export function loadedValue(guard: AnyGuard, context: ExecutionContext): unknown {
-  const { value, isOutdated } = givenBy('Loaded', guard, context)
-  if (isOutdated()) throw forCall(context, unauthorized('missing'))
-  return value
+export const loadedValue = (guard: AnyGuard, context: ExecutionContext): unknown =>
+  givenBy('Loaded', guard, context).value
+
+/** Returns the `hasChanged` of a request that has just been admitted. */
+export function noticeChanges(request: FastifyRequest): () => boolean {
+  const describe = (): unknown[] => [request.auth, sessionUser(request), ...contentsOf(request.auth ?? {}, request)]
+  const admitted = describe()
+  return () => !areSame(admitted, describe())
 }

@@ -6,7 +6,7 @@ import type { AnyGuard } from './marks.js'
 export interface Given {
   readonly auth: unknown
   readonly value: unknown
-  /** Says whether the request has changed its user since, as in a later Nest guard. */
+  /** Says whether the request has lost or changed its user since, as in a later interceptor. */
   readonly isOutdated: () => boolean
 }
 
@@ -20,7 +20,8 @@ export function allOf(guards: readonly AnyGuard[]): Judge<Proofs> {
       for (const guard of guards) {
         await guard.run(request, (auth, value) => {
           const user = sessionUser(request)
-          proofs.set(guard, { auth, value, isOutdated: () => hasLeft(user, request) })
+          const isOutdated = () => hasLeft(user, request) || (request.auth !== auth && !guard.allows(request))
+          proofs.set(guard, { auth, value, isOutdated })
         })
       }
       return await work(proofs)

@@ -1,14 +1,15 @@
 import type { CallHandler, CanActivate, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
 import { UseGuards, UseInterceptors } from '@nestjs/common'
-import { catchError, finalize, type Observable, throwError } from 'rxjs'
-import { reportLostChange } from '../adapters/caller.js'
-import { admissionOf, noteAdmission } from './admissions.js'
-import { allOf } from './all-of.js'
+import { catchError, finalize, from, mergeMap, type Observable, tap, throwError } from 'rxjs'
+import { type Caller, type Judge, reportLostChange } from '../adapters/caller.js'
+import { admissionOf, noteAdmission, noticeChanges } from './admissions.js'
+import { allOf, type Proofs } from './all-of.js'
 import { callerOf, type ServingApp } from './callers.js'
 import { GatewayConnection } from './connection.js'
 import { forCall } from './exceptions.js'
 import { isNestedField, kindOf } from './graphql-context.js'
 import { type AnyGuard, guardsOfHandler } from './marks.js'
+import { noteRefusal, repeatedRefusal } from './retries.js'
 import { watchedResults } from './watched-results.js'
 
 /** What an enforcer knows of its app. */
@@ -21,6 +22,18 @@ export interface EnforcingApp {
 const judged = new WeakSet<ExecutionContext>()
 /** The first enforcer that a call has met. It meets that one again if an outer interceptor retries the call. */
 const interceptors = new WeakMap<ExecutionContext, Enforcer>()
+
+async function admitCall(context: ExecutionContext, caller: Caller, judge: Judge<Proofs>): Promise<true> {
+  try {
+    const { auth, request } = await caller.admit(judge, kindOf(context))
+    // Noticing a change encodes the session, and a client chooses how many nested fields there are.
+    const hasChanged = isNestedField(context) ? () => false : noticeChanges(request)
+    noteAdmission(context, { auth, request, caller, judge, hasChanged })
+    return true
+  } catch (error) {
+    throw forCall(context, error)
+  }
+}
 
 /** Enforces the decorators inside Nest's pipeline, where a controller's filters can see a refusal. */
 export class Enforcer implements CanActivate, NestInterceptor {
@@ -36,27 +49,31 @@ export class Enforcer implements CanActivate, NestInterceptor {
     // The fallback judges the query that leads to a field, and not the field.
     const fallback = isNestedField(context) ? undefined : (this.#app ?? connection?.host)?.fallback
     const guards = guardsOfHandler(context.getClass(), context.getHandler(), fallback)
-    const judge = () => this.#judge(context, guards)
+    const judge = async () => admitCall(context, await callerOf(context, this.#app?.serving), allOf(guards))
     if (guards.length === 0) return true
     judged.add(context)
     return connection ? connection.inTurn(judge) : judge()
   }
 
-  async #judge(context: ExecutionContext, guards: AnyGuard[]): Promise<true> {
-    const [caller, judge] = [await callerOf(context, this.#app?.serving), allOf(guards)]
-    try {
-      const { auth, request } = await caller.admit(judge, kindOf(context))
-      noteAdmission(context, { auth, request, caller, judge })
-      return true
-    } catch (error) {
-      throw forCall(context, error)
-    }
+  /** Judges a call again if it has changed since its guards ran, or if a socket's message is being retried. */
+  intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
+    const first = interceptors.get(context)
+    if (first === undefined) interceptors.set(context, this)
+    const proceed = () => ((first ?? this) === this ? this.#follow(context, next) : next.handle())
+    const [admission, refusal] = [admissionOf(context), repeatedRefusal(context)]
+    if (admission === undefined) return proceed()
+    if (refusal !== undefined) return refusal
+    // Each attempt at a message may fail before a watch of its own would check.
+    const isRetriedMessage = first === this && context.getType() === 'ws'
+    if (!isRetriedMessage && !admission.hasChanged()) return proceed()
+    return from(admitCall(context, admission.caller, admission.judge)).pipe(
+      tap({ error: (error: unknown) => noteRefusal(context, error) }),
+      mergeMap(proceed),
+    )
   }
 
   /** Watches what stays open, and translates what a handler's own call throws, such as the 503 of `login()`. */
-  intercept(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
-    if ((interceptors.get(context) ?? this) !== this) return next.handle()
-    interceptors.set(context, this)
+  #follow(context: ExecutionContext, next: CallHandler<unknown>): Observable<unknown> {
     const admission = admissionOf(context)
     const options = (this.#app?.serving ?? GatewayConnection.ofCall(context)?.host)?.watchOptions
     const results = admission

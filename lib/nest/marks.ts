@@ -1,12 +1,13 @@
 import type { Type } from '@nestjs/common'
 import { MetadataScanner } from '@nestjs/core'
+import type { Guard } from '../../types/guard.js'
 import type { Judge } from '../adapters/caller.js'
 import { errors } from '../reporting/errors.js'
 
 // What the decorators record. A mark is kept by prototype and method name, since a later decorator may replace a method
 // by a wrapper, or a class by a proxy, and since subclasses share functions. With no name, a mark is on the class itself.
 
-export type AnyGuard = Judge<unknown>
+export type AnyGuard = Judge<unknown> & Pick<Guard<unknown>, 'allows'>
 export type MethodName = string | symbol | undefined
 
 interface Mark {

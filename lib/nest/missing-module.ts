@@ -2,7 +2,7 @@ import { type CanActivate, Inject, Optional, type Type, UseGuards } from '@nestj
 import { HttpAdapterHost, ModulesContainer } from '@nestjs/core'
 import { errors } from '../reporting/errors.js'
 import { AuthSuite } from './auth-suite.js'
-import { listed } from './container.js'
+import { classesIn } from './container.js'
 import { CARRIER, guardsOf, methodOf, methodsOf } from './marks.js'
 import { KEYS } from './private-names.js'
 
@@ -35,7 +35,7 @@ class ModuleCheck implements CanActivate {
 
   onModuleInit(): void {
     if (this.#suite !== undefined || !this.#host.httpAdapter) return
-    const open = listed(this.#modules, 'providers').find(({ type }) => type?.prototype && needsModule(type))?.type
+    const open = classesIn(this.#modules, 'providers').find(needsModule)
     if (open)
       throw new errors.InvalidUse(`The guards of ${open.name} need AuthSuiteModule.forRoot() in the app's imports`)
   }

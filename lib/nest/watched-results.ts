@@ -1,6 +1,6 @@
 import type { ExecutionContext } from '@nestjs/common'
 import type { FastifyReply } from 'fastify'
-import { map, Observable, ReplaySubject, takeUntil, throwError } from 'rxjs'
+import { map, Observable, ReplaySubject, takeUntil } from 'rxjs'
 import type { WatchOptions } from '../../types/guard.js'
 import { isAsyncIterable } from '../adapters/watched-iterator.js'
 import { isLostRight } from '../reporting/errors.js'
@@ -9,11 +9,8 @@ import { GatewayConnection } from './connection.js'
 import { forResolver } from './exceptions.js'
 import { kindOf } from './graphql-context.js'
 import { KEYS } from './private-names.js'
+import { noteRefusal } from './retries.js'
 
-// An outer interceptor may retry a call, and Nest then runs its handler again, but not its guards.
-
-/** The error that has ended a message's watch. */
-const failures = new WeakMap<ExecutionContext, Error>()
 const streamEndings = new WeakMap<ExecutionContext, Observable<Error>>()
 
 /** All attempts at a stream share one watch, since each of them may fail before a watch of its own would check. */
@@ -43,10 +40,9 @@ export function watchedResults(
   // Nest hides whether a gateway's handler has returned an Observable, so each is watched until it has finished.
   const connection = GatewayConnection.ofCall(context)
   if (connection !== undefined) {
-    if (failures.has(context)) return throwError(() => failures.get(context))
     const failure = new Observable(subscriber => {
       const onEnd = (error: Error): void => {
-        failures.set(context, error)
+        noteRefusal(context, error)
         subscriber.error(error)
         if (!isLostRight(error)) connection.reconnect()
       }

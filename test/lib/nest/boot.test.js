@@ -121,6 +121,9 @@ await onEachRelease(t, ['microservices', 'websockets', 'platform-express'], (t, 
 
     const providers = [decorated([nest.WebSocketGateway(), Allow(loggedIn)])]
     await t.rejects(boot(t, { providers, auth: [] }), /need AuthSuiteModule\.forRoot\(\)/)
+    const made = { provide: 'made', useFactory: () => new providers[0]() }
+    const beside = [decorated([Controller(), Allow(loggedIn)])]
+    await t.rejects(boot(t, { providers: [made], controllers: beside, auth: [] }), /need AuthSuiteModule/)
 
     const unknown = { create: () => ({}), bindClientConnect() {}, close() {}, dispose() {} }
     const main = app => void app.useWebSocketAdapter(unknown)

@@ -47,8 +47,45 @@ await onEachRelease(t, [], (t, nest) => {
     const lone = decorated([Controller(), Public()], { show: [[Get('lone/:org')], row => row, nest.Loaded(member)] })
     const s = await nestSite(t, nest, () => ({ controllers: [orgs, lone] }))
     t.strictSame([(await s.get('/show/acme', await s.logIn())).json(), asked], [{ username: 'member' }, ['acme']])
-    await admits(t, s, { '/lone/acme': MEMBERS, '/lone/zeta': [401, 404, 404], '/swap/acme': [401, 401, 401] })
+    await admits(t, s, { '/lone/acme': MEMBERS, '/lone/zeta': [401, 404, 404], '/swap/acme': [401, 200, 200] })
+    t.strictSame((await s.get('/swap/acme', await s.logIn())).json(), { username: 'other' })
     t.throws(() => nest.Loaded(loggedIn), { code: 'AUTH_INVALID_USE', message: /@AuthOf/ })
+  })
+
+  t.test('a handler does not run once a later guard or interceptor has changed the user', async t => {
+    const CHANGES = {
+      nothing: ({ data }) => void (data.visits = 1),
+      logout: session => session.destroy(),
+      swap: session => session.login({ username: 'member' }),
+      revoked: (session, { server }) => server.sessions.revokeAll('root').then(() => session.reload()),
+    }
+    const change = async context => {
+      const request = context.getArgByIndex(0)
+      await CHANGES[request.params.change](request.session, request)
+    }
+    const byGuard = nest.UseGuards({ canActivate: context => change(context).then(() => true) })
+    const byInterceptor = nest.UseInterceptors({
+      intercept: (context, next) => change(context).then(() => next.handle()),
+    })
+    const s = await nestSite(t, nest, s => ({
+      controllers: [
+        decorated([Controller()], {
+          guard: page('guard/:change', Allow(s.admin), byGuard),
+          interceptor: [[Get('interceptor/:change'), byInterceptor], () => 'page', AuthOf(s.admin)],
+        }),
+        decorated([Controller()], { fallback: page('fallback/:change', byGuard) }),
+      ],
+    }))
+    for (const [path, expected] of Object.entries({
+      guard: [200, 401, 403, 401],
+      interceptor: [200, 401, 401, 401],
+      fallback: [200, 401, 200, 401],
+    })) {
+      const statuses = []
+      for (const name of Object.keys(CHANGES))
+        statuses.push((await s.get(`/${path}/${name}`, await s.logIn('root'))).statusCode)
+      t.strictSame(statuses, expected, path)
+    }
   })
 
   t.test('a call reads the store once, however many guards its class, its method and its parameters have', async t => {

@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { setTimeout } from 'node:timers/promises'
-import { fromEvent, map, retry } from 'rxjs'
+import { finalize, fromEvent, map, mergeMap, NEVER, retry, timer } from 'rxjs'
 import { io as dial } from 'socket.io-client'
 import t from 'tap'
 import WebSocket from 'ws'
@@ -122,6 +122,36 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     await until(() => s.news.listenerCount('audit') === 0, 'the events to end')
     t.strictSame([await ending, s.news.listenerCount('audit')], ['AUTH_FORBIDDEN', 0])
   })
+
+  for (const [kind, events] of Object.entries({
+    'keeps failing': () => timer(5).pipe(mergeMap(() => Promise.reject(new Error('flaky')))),
+    'is healthy': () => NEVER,
+  })) {
+    t.test(`endless retries of a handler that ${kind} end with its right, and freeze nothing`, async t => {
+      const retrying = {
+        intercept: (_, next) =>
+          next.handle().pipe(
+            retry(),
+            finalize(() => (hasEnded = true)),
+          ),
+      }
+      let [runs, hasEnded] = [0, false]
+      const s = await overSocketIo(t, s => {
+        const methods = { audit: [[SubscribeMessage('audit'), Allow(s.admin)], () => (runs++, events())] }
+        return [
+          { provide: nest.APP_INTERCEPTOR, useValue: retrying },
+          decorated([WebSocketGateway()], methods, decorated([nest.UseInterceptors(retrying)])),
+        ]
+      })
+      s.client(await s.logIn('root')).socket.emit('audit')
+      await until(() => runs > 0)
+      s.admins.clear()
+      await until(() => hasEnded, 'the retries to end')
+      const runsAtEnd = runs
+      await setTimeout(100)
+      t.equal(runs, runsAtEnd)
+    })
+  }
 
   t.test("a gateway's messages are judged under a class decorator that returns a proxy", async t => {
     const s = await overSocketIo(
