@@ -134,6 +134,7 @@ export function sendAfter(work: PromiseLike<unknown>, reply: FastifyReply, paylo
     (error: unknown) => release(fail, error),
   )
 
+  // Fastify's own timer skips a reply that counts as sent, as a held one does.
   const { handlerTimeout, url = '' } = reply.request.routeOptions
   // It is 0 if the route has none, and undefined in early releases of Fastify 5.
   if (!handlerTimeout) return

@@ -23,7 +23,15 @@ import {
 } from './records/storage.js'
 import type { SessionSettings } from './settings.js'
 
-/** Where one request stands with its session. Every change of state is made in this file. */
+/**
+ * Where one request stands with its session. Every change of state is made in this file, and loading picks any but `ended`.
+ * - The first write turns `new` into `stored`. So does a login in `retired-cookie`, and in some cases of `ended`.
+ * - A write or a reload that finds the record gone, expired or rotated turns `stored` into `ended`, and withdraws a pending
+ *   cookie. A logout by assignment that meets a rotation also deletes the record. A failed extension changes nothing.
+ * - `destroy()`, and a refusal by `toAuth` of an unchanged record, clear the cookie and lead to `new`. If another user owns the
+ *   record by then, `destroy()` leads to `ended`.
+ * - A login into the header on a cookie's request goes through `new`, and leaves the cookie's record alone.
+ */
 type SessionState =
   /** There is no record yet. The first write makes one. */
   | { readonly name: 'new' }

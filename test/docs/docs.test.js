@@ -40,7 +40,11 @@ t.test('every link leads to something that the package ships', async t => {
 })
 
 t.test('every test that the security page cites exists', async t => {
-  const cited = [...readPage('docs/security.md').matchAll(/"([^"|]+)" in `(test\/[^`]+)`/g)]
+  const cited = [
+    ...readPage('docs/security.md')
+      .replace(/\s+/g, ' ')
+      .matchAll(/"([^"|]+)" in `(test\/[^`]+)`/g),
+  ]
   t.ok(cited.length > 20)
   for (const [, title, file] of cited) t.ok(readPage(file).includes(title.replaceAll('\\', '')), title)
 })

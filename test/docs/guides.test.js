@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process'
 import { channel, subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { transformSync } from 'esbuild'
 import { basicAuth, guard, hashPassword } from 'fastify-auth-suite'
 import t from 'tap'
 import { admin, basic, cookieOf, createApp, loggedIn, sessionApp, setCookies } from '../support/app.js'
@@ -23,7 +24,10 @@ async function start(t, name, text) {
 }
 
 t.test("the program in plain JavaScript answers the README's commands", async t => {
-  const run = await start(t, 'plain.mjs', blocksOf('docs/javascript.md', 'js')[0])
+  const { code } = transformSync(blockOf('README.md', 'Fastify()'), { loader: 'ts' })
+  const program = code.replace(/^const loggedIn.*\nconst admin.*\n/m, blocksOf('docs/javascript.md', 'js')[0])
+  t.not(program, code)
+  const run = await start(t, 'plain.mjs', program)
   const steps = [...blocksOf('README.md', 'console')[0].matchAll(/^\$ (.*)\n(.*)/gm)]
   t.equal(steps.length, 6)
   for (const [, command, output] of steps) t.equal(run(command), output)

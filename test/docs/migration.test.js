@@ -44,8 +44,12 @@ t.test('an app on @fastify/session, @fastify/jwt and bcrypt moves over with its 
     findUser: async name => (name === 'member' ? user : undefined),
     replaceHash: async (_id, was, next) => was === user.hash && (user.hash = next),
   }
-  for (const step of ['allowWeakSecret', 'bcrypt.compare', 'unsign'])
+  for (const step of ['allowWeakSecret', 'unsign'])
     await runBlock('docs/migration.md', step, { app, db, oldStore, process: { env } })
+  const { isRight } = await runBlock('docs/passwords.md', 'function isRight', { db })
+  app.post('/login', async ({ body }, reply) =>
+    reply.code((await isRight(body.username, body.password)) ? 200 : 401).send(),
+  )
   app.get('/me', { preHandler: loggedIn }, request => request.auth)
   app.get('/data', request => request.session.data)
   app.get('/api', { preHandler: guard(isWebToken) }, request => request.auth.token.sub)
