@@ -1,9 +1,9 @@
 import type { ExecutionContext } from '@nestjs/common'
 import type { FastifyRequest } from 'fastify'
-import type { AdmittedCall, Caller, Judge } from '../adapters/caller.js'
+import type { AdmittedCall, Caller } from '../adapters/caller.js'
 import { areSame, contentsOf, sessionUser } from '../guards/rules/answers.js'
 import { errors, unauthorized } from '../reporting/errors.js'
-import type { Given, Proofs } from './all-of.js'
+import type { Given, JointGuard, Proofs } from './all-of.js'
 import { forCall } from './exceptions.js'
 import type { AnyGuard } from './marks.js'
 
@@ -12,7 +12,7 @@ import type { AnyGuard } from './marks.js'
 
 export interface HandlerAdmission extends AdmittedCall<Proofs> {
   readonly caller: Caller
-  readonly judge: Judge<Proofs>
+  readonly judge: JointGuard
   /** Says whether the auth object or the session has changed since, as in a later Nest guard. */
   readonly hasChanged: () => boolean
 }
@@ -54,6 +54,15 @@ export const provedAuth = (guard: AnyGuard, context: ExecutionContext): unknown 
 
 export const loadedValue = (guard: AnyGuard, context: ExecutionContext): unknown =>
   givenBy('Loaded', guard, context).value
+
+/** Says whether a call must be judged again. As ahead of a Fastify handler, synchronous predicates are asked anew for that. */
+export function isStale({ judge, request, hasChanged }: HandlerAdmission): boolean {
+  try {
+    return hasChanged() || !judge.allows(request)
+  } catch {
+    return true
+  }
+}
 
 /** Returns the `hasChanged` of a request that has just been admitted. */
 export function noticeChanges(request: FastifyRequest): () => boolean {

@@ -12,9 +12,12 @@ export interface Given {
 
 export type Proofs = ReadonlyMap<AnyGuard, Given>
 
+export type JointGuard = Judge<Proofs> & Pick<AnyGuard, 'allows'>
+
 /** Joins a handler's guards, so that they share one authentication. The first that refuses decides. */
-export function allOf(guards: readonly AnyGuard[]): Judge<Proofs> {
+export function allOf(guards: readonly AnyGuard[]): JointGuard {
   return {
+    allows: request => guards.every(guard => guard.allows(request)),
     async run(request, work): Promise<Awaited<ReturnType<typeof work>>> {
       const proofs = new Map<AnyGuard, Given>()
       for (const guard of guards) {

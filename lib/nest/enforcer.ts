@@ -1,9 +1,10 @@
 import type { CallHandler, CanActivate, ExecutionContext, NestInterceptor, Type } from '@nestjs/common'
 import { UseGuards, UseInterceptors } from '@nestjs/common'
 import { catchError, finalize, from, mergeMap, type Observable, tap, throwError } from 'rxjs'
-import { type Caller, type Judge, reportLostChange } from '../adapters/caller.js'
-import { admissionOf, noteAdmission, noticeChanges } from './admissions.js'
-import { allOf, type Proofs } from './all-of.js'
+import { type Caller, reportLostChange } from '../adapters/caller.js'
+import { isLostRight } from '../reporting/errors.js'
+import { admissionOf, isStale, noteAdmission, noticeChanges } from './admissions.js'
+import { allOf, type JointGuard } from './all-of.js'
 import { callerOf, type ServingApp } from './callers.js'
 import { GatewayConnection } from './connection.js'
 import { forCall } from './exceptions.js'
@@ -23,7 +24,7 @@ const judged = new WeakSet<ExecutionContext>()
 /** The first enforcer that a call has met. It meets that one again if an outer interceptor retries the call. */
 const interceptors = new WeakMap<ExecutionContext, Enforcer>()
 
-async function admitCall(context: ExecutionContext, caller: Caller, judge: Judge<Proofs>): Promise<true> {
+async function admitCall(context: ExecutionContext, caller: Caller, judge: JointGuard): Promise<true> {
   try {
     const { auth, request } = await caller.admit(judge, kindOf(context))
     // Noticing a change encodes the session, and a client chooses how many nested fields there are.
@@ -65,9 +66,14 @@ export class Enforcer implements CanActivate, NestInterceptor {
     if (refusal !== undefined) return refusal
     // Each attempt at a message may fail before a watch of its own would check.
     const isRetriedMessage = first === this && context.getType() === 'ws'
-    if (!isRetriedMessage && !admission.hasChanged()) return proceed()
+    if (!isRetriedMessage && !isStale(admission)) return proceed()
+    const onRefusal = (error: unknown): void => {
+      noteRefusal(context, error)
+      // As after a watch, the client must come back unless it has only lost a right.
+      if (!isLostRight((error as Error | undefined)?.cause)) GatewayConnection.ofCall(context)?.reconnect()
+    }
     return from(admitCall(context, admission.caller, admission.judge)).pipe(
-      tap({ error: (error: unknown) => noteRefusal(context, error) }),
+      tap({ error: onRefusal }),
       mergeMap(proceed),
     )
   }
@@ -83,8 +89,6 @@ export class Enforcer implements CanActivate, NestInterceptor {
   }
 }
 
-/** It knows no app, since tests build many apps from the same classes. */
-const classEnforcer = new Enforcer()
 const attached = new WeakSet<Type>()
 
 /** Makes a class's guards hold where Nest runs no global guard, and refuse if the module is missing. */
@@ -93,6 +97,9 @@ export function attachEnforcer(type: Type): void {
   for (const each of [type, (type.prototype as object).constructor as Type]) {
     if (attached.has(each)) continue
     attached.add(each)
+    // It knows no app, since tests build many apps from the same classes. A subclass also inherits its parent's, and
+    // meeting one enforcer twice would look like a retry.
+    const classEnforcer = new Enforcer()
     UseGuards(classEnforcer)(each)
     UseInterceptors(classEnforcer)(each)
   }

@@ -18,9 +18,18 @@ import { guardWs } from './ws-gate.js'
 const SERVER = 'authSuiteServer'
 const LIFECYCLE_HOOKS = ['afterInit', 'handleConnection', 'handleDisconnect']
 
-const gatewaysIn = (modules: ModulesContainer): { type: Type; server: unknown }[] =>
+/** Every server that Nest has given a gateway. A hybrid app's microservice can give it a second one. */
+const serversOf = new WeakMap<object, Set<unknown>>()
+
+function noteServer(this: object, server: unknown): void {
+  if (server) serversOf.set(this, (serversOf.get(this) ?? new Set()).add(server))
+}
+
+const gatewaysIn = (modules: ModulesContainer): { type: Type; servers: unknown[] }[] =>
   listed(modules, 'providers').flatMap(({ type, instance }) =>
-    type && Reflect.hasMetadata(KEYS.gateway, type) ? { type, server: isObject(instance) && instance[SERVER] } : [],
+    type && Reflect.hasMetadata(KEYS.gateway, type)
+      ? { type, servers: [...(serversOf.get(instance as object) ?? [])] }
+      : [],
   )
 
 /** Must run before Nest connects the gateways to their servers. */
@@ -32,14 +41,24 @@ export function prepareGateways(modules: ModulesContainer): void {
     if (hook !== undefined)
       throw new errors.InvalidUse(`Nest runs no guard for ${type.name}.${hook}. Put @Allow() on the gateway's class`)
     websockets.WebSocketServer()(type.prototype as object, SERVER)
+    Object.defineProperty(type.prototype, SERVER, {
+      configurable: true,
+      enumerable: true,
+      get: () => null,
+      set: noteServer,
+    })
     // Nest 11 runs no global guard on a gateway.
     attachEnforcer(type)
   }
 }
 
 export function guardGateways(modules: ModulesContainer, host: GatewayHost): void {
-  for (const { type, server } of gatewaysIn(modules)) {
-    const guards = guardsOf(type, undefined, host.fallback)
+  for (const { type, servers } of gatewaysIn(modules)) {
+    const [guards, [server, another]] = [guardsOf(type, undefined, host.fallback), servers]
+    if (another !== undefined && guards.length > 0)
+      throw new errors.InvalidUse(
+        `A microservice serves ${type.name} too, unguarded. Await app.init() before you start it`,
+      )
     const has = (method: string) => isObject(server) && typeof server[method] === 'function'
     if (has('use') && has('to')) guardSocketIo(server as Namespace, new ConnectionGuards(host, guards))
     else if (has('handleUpgrade')) guardWs(server as WebSocketServer, new ConnectionGuards(host, guards))
@@ -50,7 +69,9 @@ export function guardGateways(modules: ModulesContainer, host: GatewayHost): voi
 
 /** A microservice serves gateways too, but it has no Fastify on which a mechanism could run. */
 export function refuseServedGateways(modules: ModulesContainer, fallback: AnyGuard | undefined): void {
-  const open = gatewaysIn(modules).find(({ type, server }) => server && guardsOf(type, undefined, fallback).length > 0)
+  const open = gatewaysIn(modules).find(
+    ({ type, servers }) => servers.length > 0 && guardsOf(type, undefined, fallback).length > 0,
+  )
   if (open !== undefined)
     throw new errors.InvalidUse(`${open.type.name} cannot be guarded in a microservice. Serve it from a Fastify app`)
 }

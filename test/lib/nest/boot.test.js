@@ -114,6 +114,22 @@ await onEachRelease(t, ['microservices', 'websockets', 'platform-express'], (t, 
     }
   })
 
+  t.test("a gateway that a hybrid app's microservice would serve too is guarded, or stops the boot", async t => {
+    const settings = await overTcp()
+    const servers = new Set()
+    const providers = [decorated([nest.WebSocketGateway()], { afterInit: [[], server => void servers.add(server)] })]
+    async function main(app) {
+      const service = app.connectMicroservice(settings, { inheritAppConfig: true, deferInitialization: true })
+      t.teardown(() => service.close())
+      await app.startAllMicroservices()
+    }
+    const failure = await boot(t, { providers, main }).then(
+      () => 'none',
+      error => error.message,
+    )
+    t.match(failure, servers.size > 1 ? /A microservice serves .* too/ : /^none$/, `${servers.size} servers`)
+  })
+
   t.test('a gateway that cannot be guarded stops the boot', async t => {
     const gateway = (options, methods) => ({ providers: [decorated([nest.WebSocketGateway(options)], methods)] })
     await t.rejects(boot(t, gateway({ connectionStateRecovery: {} })), /connectionStateRecovery/)

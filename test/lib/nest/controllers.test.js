@@ -88,6 +88,13 @@ await onEachRelease(t, [], (t, nest) => {
     }
   })
 
+  t.test('a synchronous predicate sees what a later guard has put on the request', async t => {
+    const isOpen = loggedIn.permit((_auth, request) => request.isSuspended !== true)
+    const suspend = nest.UseGuards({ canActivate: context => (context.getArgByIndex(0).isSuspended = true) })
+    const controllers = [decorated([Controller()], { shop: page('shop', Allow(isOpen), suspend) })]
+    await admits(t, await nestSite(t, nest, () => ({ controllers })), { '/shop': [401, 403, 403] })
+  })
+
   t.test('a call reads the store once, however many guards its class, its method and its parameters have', async t => {
     const s = await nestSite(t, nest, s => {
       const me = [[Get('me'), Allow(s.admin)], user => user.username, AuthOf(loggedIn.named('again'))]

@@ -153,6 +153,35 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     })
   }
 
+  t.test('a gateway that extends a guarded class reads the store once for a message', async t => {
+    const describe = s => [decorated([WebSocketGateway()], {}, decorated([Allow(loggedIn)], messages(s)))]
+    const s = await overSocketIo(t, describe, ['websocket'], { every: '1h' })
+    const { call } = s.client(await s.logIn())
+    await call('plain')
+    t.strictSame(await withReads(s, () => call('plain')), ['plain', 1])
+  })
+
+  t.test('an outage during the retries of a message makes its client come back', async t => {
+    const retrying = { intercept: (_, next) => next.handle().pipe(retry(3)) }
+    const describe = s => {
+      const fail = () => {
+        s.store.before.load = () => Promise.reject(new Error('down'))
+        throw new Error('flaky')
+      }
+      return [
+        { provide: nest.APP_INTERCEPTOR, useValue: retrying },
+        decorated(
+          [WebSocketGateway()],
+          { fail: [[SubscribeMessage('fail')], fail] },
+          decorated([nest.UseInterceptors(retrying)]),
+        ),
+      ]
+    }
+    const s = await overSocketIo(t, describe, ['websocket'], { every: '1h', fallback: loggedIn })
+    const { socket } = s.client(await s.logIn())
+    t.match((await once(socket.emit('fail'), 'disconnect'))[0], /^transport/)
+  })
+
   t.test("a gateway's messages are judged under a class decorator that returns a proxy", async t => {
     const s = await overSocketIo(
       t,
