@@ -152,8 +152,9 @@ export function checkExit(request: FastifyRequest, { statusCode }: FastifyReply,
   const isSuccess = (statusCode >= 200 && statusCode < 300) || statusCode === 304
   // @fastify/cors can also be told to answer an OPTIONS request that is no preflight.
   const isForCors = request.method === 'OPTIONS' && (isPreflight(request) || statusCode === 204)
-  // An app's error handler may answer a refusal with 200.
-  if (!isSuccess || isForCors || progressOf(request).hasFailed) return done()
+  // An app's error handler or hook may turn a refusal into a 200.
+  const { hasFailed, isSentToLogin } = progressOf(request)
+  if (!isSuccess || isForCors || hasFailed || isSentToLogin) return done()
   const scope = ScopeRecord.of(request.server)
   const suspicions = suspicionsOf(request, scope)
   if (suspicions.length > 0 && configOf(request).sharedCache !== true) {

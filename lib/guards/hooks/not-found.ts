@@ -14,6 +14,7 @@ import { enforceHolding, type HookDone } from '../rules/enforce.js'
 import { type Handler, thenHandle } from '../rules/forms.js'
 import { handlerRules, hookRules } from '../rules/known-functions.js'
 import { forgetRouteGuards, notePass } from '../rules/last-check.js'
+import { preflightGate } from '../rules/preflight.js'
 import { progressOf } from '../rules/progress.js'
 import type { MethodWrapper } from './method-wrappers.js'
 import { skipsNotFoundHooks } from './older-fastify.js'
@@ -128,7 +129,10 @@ function withoutRelyingOnHooks(scope: ScopeRecord, handler: Handler): Handler {
     const isOurs = notFoundGuards(scope).length > 0 || (scope.app.isInUse && placementsIn(scope.instance).length > 0)
     if (isOurs && isUnroutable(request)) return refuseUnroutable(reply)
     const steps = isOurs ? missedSteps(request, reply, () => true) : []
-    return thenHandle(takeSteps(steps), reply, () => handler.call(this, request, reply))
+    // A guard also passes on a preflight that it has refused, and that ends at the gate.
+    return thenHandle(takeSteps(steps), reply, () =>
+      preflightGate(request, reply) ? reply : handler.call(this, request, reply),
+    )
   }
   return Object.defineProperty(notFound, 'name', { value: handler.name })
 }

@@ -34,11 +34,12 @@ export function checkThat(predicate: Predicate, refusal: Refusal, takesValue = f
     }
     const answer = takesValue ? predicate(auth, request, given) : predicate(auth, request)
     if (!isPromise(answer)) return judge(answer)
-    const user = sessionUser(request)
+    // What changes while the predicate waits counts as a change since.
+    const [user, contents] = [sessionUser(request), contentsOf(auth, request)]
     return after(answer, answer => {
       if (hasLeft(user, request)) return UNAUTHORIZED
       const answers = (progressOf(request).answers ??= new WeakMap())
-      answers.set(check, { answer, given, auth, user, contents: contentsOf(auth, request) })
+      answers.set(check, { answer, given, auth, user, contents })
       return judge(answer)
     })
   }

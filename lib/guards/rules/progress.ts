@@ -57,8 +57,10 @@ export class GuardProgress {
   passedInHandler: readonly Rule[] | undefined
   /** refusal.ts: the last rule that refused the request, and its error. */
   refused: { readonly rule: Rule; readonly error: Error } | undefined
-  /** refusal.ts: the response is the error handler's, or a redirect to the login page. */
+  /** refusal.ts: an error has reached Fastify, so the response is the error handler's. */
   hasFailed = false
+  /** refusal.ts: a guard has redirected the browser to the login page. */
+  isSentToLogin = false
   /** refusal.ts: the scopes that would have got a refused request past its guard. */
   neededScopes: readonly string[] | undefined
   /** refusal.ts: the login page that `onSend` redirects to, after an uncaught error of `require`. */

@@ -38,7 +38,7 @@ export function refuse(request: FastifyRequest, state: AuthState, rule: Rule, re
   const error = errorFor(request, state, rule, refusal)
   const location = prepare(request, state.reply, state, refusal)
   if (location === undefined) return error
-  progressOf(request).hasFailed = true
+  progressOf(request).isSentToLogin = true
   return void state.reply.redirect(location, 303)
 }
 

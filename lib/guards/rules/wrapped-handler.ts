@@ -16,13 +16,22 @@ function noticeOwnError(reply: FastifyReply): () => boolean {
   const progress = progressOf(reply.request)
   const code = reply.code.bind(reply)
   let [seen, isOwnError] = [progress.refused, false]
-  reply.code = (status: number) => {
+  reply.code = reply.status = (status: number) => {
     // The first status after each refusal is the guard's.
-    isOwnError = seen === progress.refused && status >= 400
+    isOwnError = seen === progress.refused
     seen = progress.refused
     return code(status)
   }
-  return () => isOwnError
+  return () => isOwnError && reply.statusCode >= 400
+}
+
+/** While a refusal waits in `onSend`, the wrapper may still send from its cache. Only the error handler may follow a refusal. */
+function dropLaterAnswers(reply: FastifyReply): void {
+  interceptNextSend(reply, (payload, send) => {
+    if (progressOf(reply.request).hasFailed) return send(payload)
+    if (payload !== undefined) discard(reply, payload)
+    dropLaterAnswers(reply)
+  })
 }
 
 /** Replaces the wrapper's answer by the refusal, unless the guard accepts the request or that answer is its own refusal. */
@@ -33,7 +42,11 @@ export function checkWrapperAnswer(rule: Rule, reply: FastifyReply): void {
   interceptNextSend(reply, (payload, send) => {
     // A cache that serves its old answer after any failure keeps the guard's status, and has a body.
     const passesOnRefusal = progress.refused !== refused && (payload === undefined || isOwnError())
-    if (hasPassedInHandler(progress, rule) || passesOnRefusal || payload instanceof Error) return send(payload)
+    if (hasPassedInHandler(progress, rule) || payload instanceof Error) return send(payload)
+    if (passesOnRefusal) {
+      dropLaterAnswers(reply)
+      return send(payload)
+    }
     let isTakenBack = false
     const takeBack = (): void => {
       if (isTakenBack) return

@@ -12,6 +12,7 @@ import {
   sessionApp,
   statusesOf,
   until,
+  tick,
 } from '../../support/app.js'
 
 const owner = loggedIn.permit(async auth => auth.admin === true)
@@ -165,4 +166,37 @@ t.test("what a run's work changes is judged by the same guard on the route, and 
     }
     t.strictSame(isServed, [false, false, true, false])
   }
+})
+
+t.test("a run's work excuses only its own change, and not a later one to the query or the user", async t => {
+  const member = loggedIn.load(async (_auth, { query }) => query.org === 'acme')
+  const WORK = { write: ({ session }) => void (session.data.seen = true), reload: ({ session }) => session.reload() }
+  const LATER = {
+    nothing() {},
+    move: ({ query }) => void (query.org = 'zeta'),
+    logout: ({ session }) => session.destroy(),
+  }
+  const preHandler = [
+    request => member.run(request, () => WORK[request.params.work](request)).then(() => {}),
+    async request => void (await LATER[request.params.later](request)),
+  ]
+  const setUp = app => app.get('/:work/:later', { preHandler }, handler)
+  const { app, start } = await sessionApp(t, { toAuth: ({ username }) => ({ username }), setUp })
+  for (const work of Object.keys(WORK)) {
+    const statuses = []
+    for (const later of Object.keys(LATER)) {
+      const headers = { cookie: await start({ username: 'ann' }) }
+      statuses.push((await app.inject({ url: `/${work}/${later}?org=acme`, headers })).statusCode)
+    }
+    t.strictSame(statuses, [200, 403, 401], work)
+  }
+})
+
+t.test('what changes while an async predicate waits is judged before the handler', async t => {
+  const member = loggedIn.permit(({ org }) => tick().then(() => org === 'acme'))
+  const preHandler = async request =>
+    void (await Promise.all([member.run(request, () => {}), loggedIn.run(request, auth => (auth.org = 'zeta'))]))
+  const { app, start } = await sessionApp(t, { setUp: app => app.get('/x', { preHandler }, handler) })
+  const headers = { cookie: await start({ username: 'ann', org: 'acme' }) }
+  t.equal((await app.inject({ url: '/x', headers })).statusCode, 403)
 })

@@ -1,3 +1,4 @@
+import cors from '@fastify/cors'
 import Fastify from 'fastify'
 import { basicAuth, customAuth, session } from 'fastify-auth-suite'
 import { sessionCookie } from 'fastify-auth-suite/testing'
@@ -239,3 +240,18 @@ t.test(
     await t.resolves(boot('5.12.3'))
   },
 )
+
+t.test('a refused preflight that CORS does not answer runs no not-found handler', async t => {
+  for (const create of [Fastify, OlderFastify]) {
+    const app = createApp(t, {}, create)
+    let runs = 0
+    await app.register(cors, { origin: false })
+    await app.register(async scope => void scope.all('/files/*', missingFile))
+    await app.register(async scope => {
+      await scope.register(customAuth, byHeader)
+      scope.setNotFoundHandler({ preHandler: loggedIn }, () => ++runs)
+    })
+    const headers = { origin: 'https://app.example', 'access-control-request-method': 'GET' }
+    t.strictSame([(await app.inject({ method: 'OPTIONS', url: '/files/a', headers })).statusCode, runs], [401, 0])
+  }
+})

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises'
 import { anyOf, customAuth, guard, loginRedirect } from 'fastify-auth-suite'
 import t from 'tap'
 import { admin, byHeader, createApp, loggedIn, messagesOf, sessionApp } from '../../../support/app.js'
@@ -32,6 +33,9 @@ const onFailure = recover => (inner, cache) => async (request, reply) => {
 const CACHES = {
   'serves its old answer after a failure': onFailure((_reply, _error, old) => old),
   'serves its old answer after a failure, as a success': onFailure((reply, _error, old) => reply.code(200).send(old)),
+  'sets the status of the failure, and then serves its old answer': onFailure((reply, error, old) =>
+    reply.code(error.statusCode).status(200).send(old),
+  ),
   'refreshes in the background': (inner, cache) => async (request, reply) => {
     const fresh = (async () => (cache.answer = await inner(request, reply)))()
     return cache.answer === undefined ? fresh : (fresh.catch(() => {}), cache.answer)
@@ -49,6 +53,13 @@ for (const [name, wrap] of Object.entries(CACHES)) {
 t.test("a wrapper may put a refusal in the app's own words, or redirect", async t => {
   const envelope = onFailure((reply, error) => reply.code(error.statusCode).send('Sorry'))
   t.strictSame(await answersBehind(t, envelope), ['401 Sorry', '403 Sorry'])
+  t.strictSame(
+    await answersBehind(
+      t,
+      onFailure(reply => reply.status(404).send('None')),
+    ),
+    ['404 None', '404 None'],
+  )
   t.strictSame(
     await answersBehind(
       t,
@@ -92,4 +103,20 @@ t.test('a redirect to the login page carries none of the headers of the answer t
     const { statusCode, headers, body } = await app.inject({ url: '/', headers: { as, accept: 'text/html' } })
     t.strictSame([statusCode, headers['x-pay'], body], [303, undefined, ''])
   }
+})
+
+t.test("a cached answer cannot overtake the guard's redirect while that waits in onSend", async t => {
+  const app = createApp(t)
+  await app.register(customAuth, byHeader).register(loginRedirect, { to: '/login' })
+  app.addHook('onSend', (_request, _reply, payload) => setTimeout(payload ? 1 : 20, payload))
+  app.addHook(
+    'onRoute',
+    route => void (route.handler = CACHES['refreshes in the background'](route.handler, { answer: 'salaries' })),
+  )
+  app.get(
+    '/',
+    admin.handle(() => 'salaries'),
+  )
+  const { statusCode, body } = await app.inject({ url: '/', headers: { accept: 'text/html' } })
+  t.strictSame([statusCode, body, await messagesOf(app)], [303, '', []])
 })
