@@ -40,6 +40,8 @@ interface OpenSocket<User> extends AdmittedCall<User> {
   /** Resolves once the last event has been judged, and its handler has started. */
   turn: Promise<unknown>
   waitingEvents: number
+  /** The server has closed it. Its client may be back already, and an event that still waits could undo a newer one. */
+  isCutOff: boolean
 }
 
 /** A client that sends faster than its events can be judged would otherwise fill the memory. */
@@ -99,7 +101,7 @@ export function guardSockets<User>(
   const shakeHands: Middleware = (socket, next) => {
     const authorization = authorizationIn(socket.handshake.auth)
     const letIn = (admission: AdmittedCall<User>): void => {
-      open.set(socket, { ...admission, authorization, turn: Promise.resolve(), waitingEvents: 0 })
+      open.set(socket, { ...admission, authorization, turn: Promise.resolve(), waitingEvents: 0, isCutOff: false })
       next()
     }
     const refuse = (error: unknown): void => {
@@ -112,13 +114,13 @@ export function guardSockets<User>(
   }
 
   function watch(socket: Socket): void {
-    const request = open.get(socket)?.request
-    if (request === undefined) reconnect(socket)
-    else
-      socket.once(
-        'disconnect',
-        guard.watch(request, () => reconnect(socket), watchOptions),
-      )
+    const record = open.get(socket)
+    if (record === undefined) return reconnect(socket)
+    const stop = guard.watch(record.request, () => reconnect(socket), watchOptions)
+    socket.once('disconnect', reason => {
+      record.isCutOff = /forced|server/.test(reason)
+      stop()
+    })
   }
 
   function cover(namespace: Namespace): void {
@@ -147,12 +149,12 @@ export function guardSockets<User>(
     }
   }
 
-  /** Judges an event once the socket's earlier events have been judged. */
-  function admitInTurn<Narrowed>(socket: AnySocket, g: Guard<Narrowed>): Promise<AdmittedCall<Narrowed>> {
+  /** Judges an event once the socket's earlier events have been judged. Resolves to nothing if the event is dropped. */
+  function admitInTurn<Narrowed>(socket: AnySocket, g: Guard<Narrowed>): Promise<AdmittedCall<Narrowed> | undefined> {
     const record = open.get(socket)
     if (record === undefined) return admitAfresh(socket, g)
     if (++record.waitingEvents === MOST_WAITING_EVENTS) reconnect(socket)
-    const verdict = record.turn.then(() => admitAfresh(socket, g))
+    const verdict = record.turn.then(() => (record.isCutOff ? undefined : admitAfresh(socket, g)))
     const leave = () => record.waitingEvents--
     // The next event waits until this one's handler has started, and not until it has finished.
     record.turn = verdict.then(leave, leave)
@@ -172,6 +174,7 @@ export function guardSockets<User>(
         const answer = typeof args.at(-1) === 'function' ? (args.pop() as (result: unknown) => void) : () => undefined
         admitInTurn(socket, g)
           .then(async call => {
+            if (call === undefined || open.get(socket)?.isCutOff) return
             const result = await handler(call.auth, ...args)
             reportLostChange(call)
             answer(result)

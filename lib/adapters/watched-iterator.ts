@@ -8,7 +8,7 @@ const done = (): NextEvent => Promise.resolve({ done: true, value: undefined })
 export const isAsyncIterable = (value: unknown): value is AsyncIterable<unknown> =>
   typeof (value as Partial<AsyncIterable<unknown>> | null)?.[Symbol.asyncIterator] === 'function'
 
-const isStream = (value: object): value is Readable => 'pipe' in value && 'destroy' in value
+const isStream = (value: object): value is Readable => ['pipe', 'on', 'destroy'].every(name => name in value)
 
 interface Watching {
   /** Starts the watch, and returns the function that stops it. */
@@ -91,8 +91,9 @@ export class WatchedIterator implements AsyncIterableIterator<unknown> {
     // A generator's `return` waits for its next event, so it is not awaited. Nobody is left to tell if it fails.
     Promise.resolve()
       .then(() => {
-        // A stream's iterator would destroy it with an error, which mercurius logs.
-        if (isStream(this.#iterable)) this.#iterable.destroy()
+        // A stream's iterator would destroy it with an error, which mercurius logs. Some streams emit one all the same, and an
+        // iterator that was not read yet has no listener for it.
+        if (isStream(this.#iterable)) this.#iterable.on('error', () => undefined).destroy()
         return this.#source.return?.()
       })
       .catch(() => undefined)

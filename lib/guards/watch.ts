@@ -40,6 +40,8 @@ class Watch {
   readonly #rule: Rule
   readonly #every: number
   readonly #app: AppRecord
+  /** The session's user, if that is who opened the connection. */
+  readonly #user: string | null | undefined
   /** A shared timer starts each check, and the app's callbacks must still see their own request's async context. */
   readonly #context = new AsyncResource('fastify-auth-suite', { requireManualDestroy: true })
   /** It is dropped when the watch stops, so that a check that is still scheduled keeps no request alive. */
@@ -48,6 +50,7 @@ class Watch {
   constructor(rule: Rule, state: AuthState, onEnd: (error: Error) => unknown, every: number) {
     this.#rule = rule
     this.#every = every
+    this.#user = state.proof === state.session ? state.session?.user : undefined
     this.#running = { state, onEnd }
     this.#app = ScopeRecord.of(state.reply.server).app
     this.#app.closeListeners.add(this.#onAppClosed)
@@ -92,8 +95,9 @@ class Watch {
       watched,
     })
     if (this.#running) await judgeInTime(this.#rule, fresh, 'never')
-    // The credentials that opened the connection have lapsed, and the guard has accepted others that were sent with them.
-    if (state.source !== undefined && fresh.source !== state.source)
+    // The credentials that opened the connection have lapsed, and the guard has accepted others, or accepts visitors too.
+    const hasLostSession = typeof this.#user === 'string' && fresh.session?.user !== this.#user
+    if (hasLostSession || (state.source !== undefined && fresh.source !== state.source))
       throw announced(fresh.unavailable ?? unauthorized(fresh.reason), fresh, this.#rule)
   }
 

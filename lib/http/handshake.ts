@@ -10,7 +10,9 @@ type Raw = FastifyRequest['raw']
 const kSupplied = Symbol('fastify-auth-suite.suppliedToken')
 const settledHeaders = new WeakMap<object, IncomingHttpHeaders>()
 
-export const isUpgrade = (raw: object): boolean => (raw as { upgrade?: boolean }).upgrade === true
+/** The request of `injectWS` is a plain object, which has only the header. */
+export const isUpgrade = (raw: Raw): boolean =>
+  (raw as { upgrade?: boolean | null }).upgrade ?? (raw.constructor === Object && raw.headers.upgrade !== undefined)
 
 /** Notes an upgrade's headers when its reply is hijacked: after the app's last hook, and before the first message. */
 export function noteHeadersAtHijack({ raw, server }: FastifyRequest, reply: FastifyReply): void {

@@ -169,3 +169,31 @@ t.test('an event reads the store once, however many guards its own is made of', 
   t.strictSame(await withReads(s, () => socket.emitWithAck('me')), ['member', 1])
   socket.close()
 })
+
+t.test(
+  'events that still wait are dropped if the server closes their socket, and run if the client leaves',
+  async t => {
+    for (const [closer, expected] of [
+      ['server', []],
+      ['client', [1, 2]],
+    ]) {
+      const [gate, ran] = [latch(), []]
+      const slow = loggedIn.permit(() => gate.wait().then(() => true))
+      let onServer
+      const s = await overSocketIo(t, ['websocket'])
+      s.io.on('connection', socket => s.sockets.on((onServer = socket), 'save', slow, (_auth, n) => ran.push(n)))
+      const { socket } = s.client(await s.logIn())
+      socket.emit('save', 1).emit('save', 2)
+      await gate.reached
+      await setTimeout(20)
+      if (closer === 'server') onServer.conn.close(true)
+      else socket.close()
+      const closed = onServer
+      await until(() => closed.disconnected)
+      gate.open()
+      await until(() => ran.length === expected.length)
+      await setTimeout(100)
+      t.strictSame(ran, expected, closer)
+    }
+  },
+)

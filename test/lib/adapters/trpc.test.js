@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module'
+import { compose, PassThrough } from 'node:stream'
 import { setTimeout } from 'node:timers/promises'
 import { TRPCError } from '@trpc/server'
 import { observable } from '@trpc/server/observable'
@@ -211,4 +212,18 @@ t.test('a guard of a mutation loads afresh, since another in the batch may have 
     response.json().map(({ result, error }) => result?.data ?? error.data.code),
     [0, 'FORBIDDEN'],
   )
+})
+
+t.test('a stream that is let go before its first read ends no process, though it emits an error', async t => {
+  const source = compose(new PassThrough(), new PassThrough())
+  const s = await trpcApp(t, ({ by, s }) => {
+    s.app.get('/page', async (req, res) => {
+      const events = await s.router.createCaller(authContext(s.app)({ req, res })).rows()
+      return (await events[Symbol.asyncIterator]().return()).done
+    })
+    return { rows: by(loggedIn).subscription(() => source) }
+  })
+  t.equal((await s.app.inject({ url: '/page', headers: await s.logIn() })).body, 'true')
+  await until(() => source.destroyed)
+  await setTimeout(20)
 })

@@ -318,3 +318,13 @@ t.test(
     t.strictSame(ends, ['revoked'])
   },
 )
+
+t.test("under a guard that admits visitors too, a logout ends a user's watch, and a visitor's goes on", async t => {
+  const { app, start, open } = await site(t)
+  const g = guard(() => true)
+  const [user, visitor] = [await open({ cookie: await start({ username: 'ann' }) }, { g }), await open({}, { g })]
+  await app.sessions.revokeAll('ann')
+  await until(() => user.ends.length > 0)
+  await setTimeout(100)
+  t.strictSame([user.ends, visitor.ends], [['AUTH_UNAUTHORIZED expired'], []])
+})

@@ -205,3 +205,18 @@ t.test('a token that a page on another site supplies excuses only the user that 
   t.equal((await authenticate(raw(foreign), { token: 'junk' })).auth, null)
   t.equal((await authenticate(raw({ ...foreign, ...ambient, authorization: 'Bearer sent' }))).auth.username, 'victim')
 })
+
+t.test('the handshake of injectWS counts as routed, as a real one does', async t => {
+  const seen = []
+  const s = await stage(t, async s => {
+    const authenticate = rawAuth(s.app)
+    await s.app.register(websocket)
+    s.app.get('/feed/:id', { websocket: true }, async (_socket, { raw }) =>
+      seen.push((await authenticate(raw)).params.id),
+    )
+  })
+  const socket = await s.app.injectWS('/feed/7')
+  await until(() => seen.length > 0)
+  socket.terminate()
+  t.strictSame(seen, ['7'])
+})
