@@ -68,11 +68,15 @@ export function isClosed({ raw }: FastifyReply): boolean {
   return raw.writableEnded || ((Reflect.get(raw, 'stream') as typeof raw | undefined) ?? raw).destroyed
 }
 
-export const isInjected = (raw: FastifyReply['raw']): boolean => '_lightMyRequest' in raw
+type Injected = FastifyReply['raw'] & { _lightMyRequest?: { headers?: unknown } }
+
+/** `inject()` copies the headers just after `writeHead`, or at the very end if Express has replaced the response's prototype. */
+export const isYetToBeCopied = ({ _lightMyRequest: injected }: Injected): boolean =>
+  injected !== undefined && !injected.headers
 
 /** False for a serverless host's own kind of response, which may read the headers in any way and at any time. */
 export function isSentByNode(raw: FastifyReply['raw']): boolean {
-  if (raw.socket instanceof Socket || isInjected(raw)) return true
+  if (raw.socket instanceof Socket || '_lightMyRequest' in raw) return true
   // A pipelined response has no socket until its turn comes.
   return (raw.req?.socket as { server?: unknown } | undefined)?.server instanceof Server
 }

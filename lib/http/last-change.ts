@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import { isObject } from '../options/options.js'
-import { hasSentHeaders, isInjected, isSentByNode } from './headers.js'
+import { hasSentHeaders, isSentByNode } from './headers.js'
 
 // Changes a response's headers as they leave, after every hook and after any middleware that wraps `writeHead`.
 
@@ -39,20 +39,19 @@ interface LastChange {
 
 /**
  * Repeats the change beneath middleware that wrapped `writeHead` before we did, as caches and on-headers do. Every such wrapper
- * ends in the HTTP/2 stream's `respond`, or in Node's `_storeHeader`. Returns `false` for a host's own kind of response.
+ * ends in the HTTP/2 stream's `respond`, or in Node's `_storeHeader`. Returns `false` if the response has neither.
  * Test: "middleware that wraps writeHead can neither read our cookie nor undo our policy".
  */
 function repeatBeneathMiddleware(raw: FastifyReply['raw'], change: LastChange): boolean {
   const stream: unknown = Reflect.get(raw, 'stream')
   const [owner, name] = isObject(stream) ? [stream, 'respond'] : [raw, '_storeHeader']
   const lastStep: unknown = Reflect.get(owner, name)
-  if (typeof lastStep !== 'function' || !isSentByNode(raw)) return false
+  if (typeof lastStep !== 'function') return false
   return Reflect.set(owner, name, (...args: unknown[]): unknown => {
     // Both are passed the object in which the response keeps its headers, so they see what this sets.
     change.amend()
     const result: unknown = lastStep.apply(owner, args)
-    // `inject()` has yet to copy the headers.
-    if (!isInjected(raw)) change.afterwards?.()
+    change.afterwards?.()
     return result
   })
 }
@@ -70,13 +69,16 @@ export function beforeHeaders({ raw }: FastifyReply, change: LastChange): void {
   ;(raw as { writeHead: WriteHead }).writeHead = writeAmended
   function writeAmended(this: unknown, status: number, first: unknown, second: unknown): unknown {
     if (hasSentHeaders(raw)) return writeHead.call(this, status, first, second)
-    const settled = isObject(first) && !hasMiddleware ? change.settle?.(first) : undefined
+    // A serverless host may ignore the argument, and read the headers from its response.
+    const settled = isObject(first) && !hasMiddleware && isSentByNode(raw) ? change.settle?.(first) : undefined
     if (settled === undefined) {
       moveToRaw(raw, (typeof first === 'object' && first) || (second ?? {}))
       change.amend()
       if (hasMiddleware) change.beforeMiddleware?.()
     }
     const result = writeHead.call(this, status, settled ?? (typeof first === 'string' ? first : undefined))
+    // Such a host's `writeHead` may not end in Node's either.
+    if (hasMiddleware && !hasSentHeaders(raw) && !isSentByNode(raw)) change.amend()
     change.afterwards?.()
     return result
   }

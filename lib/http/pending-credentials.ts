@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import { filterHeaderReads, type HeaderValue, reallyHasHeader } from './header-reads.js'
-import { hasSentHeaders, headerLines, isSentByNode, rawHeaderLines, sendableLines } from './headers.js'
+import { hasSentHeaders, headerLines, isSentByNode, isYetToBeCopied, rawHeaderLines, sendableLines } from './headers.js'
 import { interceptNextSend } from './reply-patches.js'
 
 // A cache in a hook may store a response's headers and replay them to the next visitor, who would then be logged in as
@@ -125,11 +125,12 @@ export class PendingCredentials {
 
   /**
    * Once the headers have left, `onResponse` hooks must not find the credentials on the raw response either. A serverless
-   * host that makes its own kind of response may still have to read them from there. `inject()` has its copy by now.
+   * host that makes its own kind of response may still have to read them from there.
    */
   hideOnRaw(): void {
     const { raw } = this.#reply
     const isOnRaw = this.#pending.some(({ header }) => raw.hasHeader(header))
-    if (isOnRaw && isSentByNode(raw)) filterHeaderReads(raw, this)
+    if (!isOnRaw || !isSentByNode(raw)) return
+    filterHeaderReads(raw, { shown: (name, value) => (isYetToBeCopied(raw) ? value : this.shown(name, value)) })
   }
 }

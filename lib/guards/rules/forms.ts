@@ -64,7 +64,8 @@ export function loadedByRule(rule: Rule, request: FastifyRequest): unknown {
   if (outcome === undefined) return carrier.value
   abandon(outcome)
   throw new errors.InvalidUse(
-    `loaded() needs a request that ${rule.name} has accepted. Put that guard on the route, or use its handle() or run()`,
+    `loaded() needs a request that ${rule.name} has accepted. Put that guard on the route, or use its handle() or run(). ` +
+      'Read the row ahead of any login(), reload() or destroy()',
   )
 }
 

@@ -117,9 +117,14 @@ export function adaptRedis(client: unknown, refuse: (fix: string) => never): Red
       // The server forgets its scripts at a restart, a failover or SCRIPT FLUSH.
       if (message.startsWith('NOSCRIPT') && isKnown) return deliver(script, keys, args, waited, false)
       // An app's wrapper may turn every argument into text, to send it over HTTP for instance, or take it for a string.
-      if ((message.includes(NEEDS_TEXT) || message.endsWith('is not a function')) && words === args) {
+      if (
+        (message.includes(NEEDS_TEXT) || message.endsWith('is not a function')) &&
+        words.some(word => typeof word !== 'string')
+      ) {
+        const answer = await deliver(script, keys, args.map(revealed), waited)
+        // Tracers can read text, so it becomes the rule only once it has helped.
         sendsOnlyText = true
-        return deliver(script, keys, args, waited)
+        return answer
       }
       // A write names its receipt too, which may not exist. ioredis waits for the slot by itself, but node-redis does not.
       if (!message.startsWith('TRYAGAIN') || waited >= LONGEST_MOVE) throw error

@@ -1,6 +1,8 @@
 import { once } from 'node:events'
+import { IncomingMessage, ServerResponse } from 'node:http'
 import { connect } from 'node:http2'
-import { Readable } from 'node:stream'
+import { Readable, Writable } from 'node:stream'
+import fastifyExpress from '@fastify/express'
 import middie from '@fastify/middie'
 import t from 'tap'
 import { listen, loggedIn, MINUTE, sessionApp, setCookies } from '../../support/app.js'
@@ -47,7 +49,9 @@ const wrapper = seen => (_request, response, next) => {
       'set-cookie',
       cookies.map(line => `${line}; Path=/moved`),
     )
-    return writeHead.apply(response, args)
+    writeHead.apply(response, args)
+    seen.push(response.getHeaders())
+    return response
   }
   response.on('finish', () => seen.push(response.getHeaders()))
   next()
@@ -82,4 +86,45 @@ for (const [kind, clientOf] of Object.entries(CLIENTS)) {
       },
     )
   }
+}
+
+/** Serves a request as a serverless host does: on a response of its own, whose headers it reads at the end. */
+async function onOwnResponse(app, url, skipsNode) {
+  const request = Object.assign(new IncomingMessage({ readable: false }), {
+    method: 'GET',
+    url,
+    headers: { host: 'a' },
+  })
+  const response = new ServerResponse(request)
+  if (skipsNode) response.writeHead = () => response
+  response.assignSocket(new Writable({ write: (_chunk, _encoding, done) => done() }))
+  app.routing(request, response)
+  await once(response, 'finish')
+  return { headers: response.getHeaders() }
+}
+
+for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress, '@fastify/middie': middie })) {
+  t.test(`beside ${name}, a login arrives through inject() and on a host's own response`, async t => {
+    for (const isWrapping of [false, true]) {
+      const seen = []
+      const watchWriteHead = (_request, response, next) => {
+        const { writeHead } = response
+        if (isWrapping)
+          response.writeHead = (...args) => (seen.push(response.getHeaders()), writeHead.apply(response, args))
+        next()
+      }
+      const { app } = await sessionApp(t, {
+        before: async app => void (await app.register(plugin)).use(watchWriteHead),
+      })
+      app.get('/in', ({ session }) => session.login({ username: 'ann' }).then(() => 'in'))
+      const responses = [
+        await app.inject('/in'),
+        await onOwnResponse(app, '/in'),
+        await onOwnResponse(app, '/in', true),
+      ]
+      for (const response of responses)
+        t.match([setCookies(response), response.headers['cache-control']], [[/^sid=/], 'private'])
+      t.notMatch(JSON.stringify(seen), 'sid=')
+    }
+  })
 }
