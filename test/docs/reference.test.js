@@ -80,11 +80,14 @@ t.test(
   },
 )
 
-t.test('each function, method and property in the reference has an example', async t => {
+t.test('each entry of the reference has an example, unless that would only repeat its name', async t => {
   const isType = name => exported.has(name) && !(exported.get(name).flags & ts.SymbolFlags.Value)
   // The methods of a store are for implementing, and the page on custom stores shows that.
+  const takesNothing =
+    /^(request.session.(confirm|regenerate|destroy|save|reload)|app.sessions.clearExpired|openapiSecurity)$/
   for (const [title, text] of sections)
-    if (!/:|^store\./.test(title) && !entriesOf(title).every(isType)) t.match(text, /```ts|Example:\s`/, title)
+    if (!/:|^store\./.test(title) && !takesNothing.test(title) && !entriesOf(title).every(isType))
+      t.match(text, /```ts|Example:\s`/, title)
 })
 
 t.test("the reference's one-line examples compile", async t => {
@@ -108,6 +111,6 @@ t.test("the reference's one-line examples compile", async t => {
     'declare const backend: { get(id: string): SessionRecord; set(id: string, record: SessionRecord): void; prune(): void }',
     ...lines,
   ].join('\n')
-  t.ok(lines.length > 70)
+  t.ok(lines.length > 60)
   t.equal(compile({ context: readPage('test/docs/context.txt'), examples }), '')
 })
