@@ -169,9 +169,9 @@ export const swapped: typeof owner = member
 
 // What a guard does not have.
 // @ts-expect-error nothing was loaded
-loggedIn.loaded(request).role
+void loggedIn.loaded
 // @ts-expect-error anyOf has no value
-anyOf(member, admin).loaded(request).role
+void anyOf(member, admin).loaded
 // @ts-expect-error the value is not in request.auth
 member.require(request).role
 // @ts-expect-error the loader's request has only the params that it names
