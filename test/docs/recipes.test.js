@@ -58,6 +58,14 @@ t.test('one session for each user', async t => {
   t.strictSame(await statuses([first('/me'), second('/me')]), [401, 200])
 })
 
+t.test('two logins at the same moment never both stay', async t => {
+  const { app } = await recipe(t, 'revokeAll(')
+  const browsers = [visitor(app), visitor(app)]
+  const logins = await statuses(browsers.map(visit => visit.post('/login', member)))
+  const afterwards = await statuses(browsers.map(visit => visit('/me')))
+  t.strictSame([logins, afterwards.includes(401)], [[200, 200], true])
+})
+
 t.test('a flash message is shown once, even to two tabs at once', async t => {
   const { app, store } = await recipe(t, 'delete data.notice')
   const visit = visitor(app)

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream'
 import fastifyCookie from '@fastify/cookie'
 import { cookieToken, customAuth, guard, isWebToken, tokenSigner } from 'fastify-auth-suite'
 import t from 'tap'
@@ -110,4 +111,13 @@ t.test('a request with a great many token cookies has only the first few checked
   )
   t.equal(statusCode, 401)
   t.ok(checks > 1 && checks <= 10, `${checks} checks`)
+})
+
+t.test('a stale token cookie is not cleared by a streamed response', async t => {
+  const app = createApp(t)
+  await app.register(cookieToken, { cookieName: 't', secret, now: fakeClock() })
+  app.get('/plain', () => 'ok')
+  app.get('/streamed', () => Readable.from(['ok']))
+  const cleared = async url => setCookies(await app.inject({ url, headers: { cookie: 't=stale' } })).length
+  t.strictSame([await cleared('/plain'), await cleared('/streamed')], [1, 0])
 })

@@ -328,3 +328,13 @@ t.test("under a guard that admits visitors too, a logout ends a user's watch, an
   await setTimeout(100)
   t.strictSame([user.ends, visitor.ends], [['AUTH_UNAUTHORIZED expired'], []])
 })
+
+t.test('a watch does not update request.auth', async t => {
+  const { open, run, cookie, loads } = await site(t)
+  let watched
+  const { ends } = await open({ cookie }, { before: request => (watched = request) })
+  await run(cookie, ({ auth }) => void (auth.note = 'new'))
+  const before = loads()
+  await until(() => loads() > before + 1)
+  t.strictSame([watched.auth, ends], [{ username: 'boss', admin: true }, []])
+})

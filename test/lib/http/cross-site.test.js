@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { connect } from 'node:http2'
-import { basicAuth, bearerToken, cookieToken, session } from 'fastify-auth-suite'
+import { basicAuth, bearerToken, cookieToken, customAuth, session, webToken } from 'fastify-auth-suite'
 import t from 'tap'
 import { createApp, listen, refusesToBoot, sessionApp, setCookies } from '../../support/app.js'
 import { secret, sign } from '../../support/tokens.js'
@@ -207,4 +207,22 @@ t.test('the first refusal that was judged by the Host is explained in the log', 
     t.equal((await post({ origin })).statusCode, 403)
   t.equal(app.logs.length, 1)
   t.match(JSON.parse(app.logs[0]), { level: 40, msg: /Origin "http:\/\/localhost:5173".*Host "localhost:3000"/ })
+})
+
+t.test('the origin file:// can never be trusted, even by a function that trusts every origin', async t => {
+  const { status } = await checkedApp(t, 'session', { trustedOrigins: () => true })
+  t.strictSame([await status({ origin: 'file://' }), await status(foreign)], [403, 200])
+})
+
+t.test('customAuth and webToken have no cross-site check', async t => {
+  const token = await sign({})
+  for (const [plugin, options] of [
+    [customAuth, { authenticate: () => ({}) }],
+    [webToken, { secret, getToken: () => token }],
+  ]) {
+    const app = createApp(t)
+    await app.register(plugin, options)
+    app.post('/', request => request.auth !== null)
+    t.strictSame((await app.inject({ method: 'POST', url: '/', headers: foreign })).json(), true)
+  }
 })

@@ -116,3 +116,13 @@ t.test("the docs' bcrypt recipe takes PHP's hashes, and keeps one that bcrypt ch
 t.test('a legacy hash that a CHAR column has padded still fits its password', async t => {
   t.equal(await verifyPassword('right', bcrypt.hashSync('right', 4).padEnd(88), { legacy: bcrypt.compare }), true)
 })
+
+t.test('rehash does not run for a password with a NUL that bcrypt has checked', async t => {
+  const replaced = []
+  for (const password of ['right\0more', 'right']) {
+    const options = { legacy: bcrypt.compare, rehash: () => replaced.push(password) }
+    t.equal(await verifyPassword(password, bcrypt.hashSync(password, 4), options), true)
+  }
+  await until(() => replaced.length > 0)
+  t.strictSame(replaced, ['right'])
+})

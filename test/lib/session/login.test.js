@@ -160,3 +160,12 @@ t.test('a slow request that updated early does not send the old cookie after a l
   })
   t.strictSame(setCookies(response), [])
 })
+
+t.test("a logout of the first click's session does not end the second click's", async t => {
+  const { start, run, read } = await sessionApp(t)
+  const before = await start({ cart: ['tea'] })
+  const logIn = async () => cookieOf(await run(before, ({ session }) => session.login({ username: 'member' })))
+  const [first, second] = [await logIn(), await logIn()]
+  await run(first, ({ session }) => session.destroy())
+  t.strictSame([await read(first), await read(second)], [{}, { username: 'member' }])
+})

@@ -99,3 +99,9 @@ t.test('a required claim is missing if it is null, or only inherited from Object
     t.strictSame([await status(looseToken(claims)), await status(looseToken({ [name]: 'a' }))], [401, 200], name)
   }
 })
+
+t.test('cnf is not checked, so a token that is bound to a key passes as a bearer token', async t => {
+  const { ask } = await tokenApp(t, { secret })
+  for (const cnf of [{ jkt: 'a DPoP key' }, { 'x5t#S256': 'a certificate' }])
+    t.strictSame((await ask(sign({ cnf }))).json(), { cnf })
+})

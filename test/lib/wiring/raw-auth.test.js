@@ -220,3 +220,18 @@ t.test('the handshake of injectWS counts as routed, as a real one does', async t
   socket.terminate()
   t.strictSame(seen, ['7'])
 })
+
+t.test("rawAuth runs none of the app's hooks, and takes no route's config", async t => {
+  const seen = []
+  const s = await stage(t, async s => {
+    const authenticate = rawAuth(s.app)
+    await s.app.register(websocket)
+    s.app.addHook('onRequest', async ({ url }) => void (url === '/feed' && seen.push('hook')))
+    s.app.get('/feed', { websocket: true, config: { session: false } }, async (socket, { raw }) =>
+      socket.send(String((await authenticate(raw)).auth?.username)),
+    )
+  })
+  const socket = new WebSocket(`${s.wsUrl}/feed`, { headers: await s.logIn() })
+  t.strictSame([String((await once(socket, 'message'))[0]), seen], ['member', ['hook']])
+  socket.terminate()
+})

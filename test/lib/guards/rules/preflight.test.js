@@ -117,3 +117,20 @@ t.test('only an OPTIONS request with both of the headers of a preflight gets pas
     t.strictSame([(await app.inject({ method, url: '/notes', headers })).statusCode, runs], [401, 0])
   t.strictSame([(await preflight(app, '/notes')).statusCode, runs], [204, 1])
 })
+
+t.test('with protect, later hooks run for a preflight only if CORS has origin: false or a later hook', async t => {
+  for (const [options, expected] of [
+    [{ origin }, 0],
+    [{ origin: (_origin, done) => done(null, false) }, 0],
+    [{ origin: false }, 1],
+    [{ origin, hook: 'preHandler' }, 1],
+  ]) {
+    const app = createApp(t)
+    let runs = 0
+    await app.register(session, { identify: false })
+    loggedIn.protect(app).addHook('preValidation', async () => void ++runs)
+    await app.register(cors, options)
+    await preflight(app, '/notes')
+    t.strictSame(runs, expected)
+  }
+})

@@ -164,3 +164,15 @@ t.test('maxSize stops the encoding, and a session that is already larger still o
   t.ok(reads < 100, `${reads} reads`)
   t.strictSame([(await run(cookie)).statusCode, (await read(cookie)).text.length], [200, 5000])
 })
+
+t.test('a #private field is not saved', async t => {
+  class Visitor {
+    #visits = 0
+    visit() {
+      return (this.shown = ++this.#visits)
+    }
+  }
+  const { run } = await sessionApp(t, { create: () => new Visitor() })
+  const cookie = cookieOf(await run(undefined, ({ auth }) => auth.visit()))
+  t.strictSame((await run(cookie, ({ auth }) => [auth.shown, auth.visit()])).json(), [1, 1])
+})
