@@ -41,7 +41,7 @@ export function guardFrom<Narrowed>(rule: Rule): Guard<Narrowed> {
       const hides = options.otherwise === 404
       if (![undefined, 403, 404].includes(options.otherwise)) read.fail('otherwise', 'must be the number 403 or 404')
       const next = ruleWith(rule, 'load', checkLoad(loader, hides ? NOT_FOUND : FORBIDDEN, rule.hasValue), true)
-      return guardFrom({ ...next, hasValue: true, mayHide: hides || rule.mayHide === true })
+      return guardFrom({ ...next, hasValue: true, hasLoader: true, mayHide: hides || rule.mayHide === true })
     },
     loaded: (request: FastifyRequest) => loadedByRule(rule, request),
     recent(within: Duration) {

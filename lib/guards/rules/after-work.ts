@@ -22,20 +22,11 @@ function stillAccepts(rule: Rule, auth: object, request: FastifyRequest): boolea
   }
 }
 
-/**
- * Returns a rule that checks by `meanwhile` for as long as the request stays as it is now. It is a rule of its own, since the
- * same guard on the route or its scope must still be asked about what the work has changed.
- */
-function fromNowOn(rule: Rule, auth: object, request: FastifyRequest, meanwhile: Check): Rule {
-  const progress = progressOf(request)
-  const describe = (now: object) => [now, progress.loadRound, ...contentsOf(now, request)]
-  const [described, hasLoads] = [describe(auth), progress.loads !== undefined]
-  const inputs = hasLoads ? inputsOf(request) : undefined
-  const check: Check = (now, ...rest) => {
-    const isSame = areSame(described, describe(now)) && (!hasLoads || hasSameInputs(inputs, request))
-    return (isSame ? meanwhile : rule.check)(now, ...rest)
-  }
-  return { ...rule, check }
+/** Returns a function that says whether all that the rule could have read is still as it is now. */
+function noticeChanges(rule: Rule, auth: object, request: FastifyRequest): (now: object) => boolean {
+  const describe = (now: object) => [now, rule.hasLoader && progressOf(request).loadRound, ...contentsOf(now, request)]
+  const [described, inputs] = [describe(auth), rule.hasLoader ? inputsOf(request) : undefined]
+  return now => areSame(described, describe(now)) && (!rule.hasLoader || hasSameInputs(inputs, request))
 }
 
 /** Call it between a `run`'s check and its work. Returns the function to call once that work is over. */
@@ -46,14 +37,19 @@ export function beforeWork(rule: Rule, state: AuthState, judged: object | null):
   return () => {
     const { auth } = state
     if (state.readOnly !== undefined || state.reply.sent || auth === null || state.session?.user !== user) return
-    // `reload()` makes a new object for the same user, which no predicate has seen.
-    if (auth !== judged)
-      return notePass(
-        state,
-        fromNowOn(rule, auth, request, () => undefined),
-      )
+    // What is noted after a change is a rule of its own, since the same guard on the route must still be asked about it.
+    if (auth !== judged) {
+      // `reload()` or a second login has made a new object for the same user. No predicate has seen it.
+      const check: Check = (now, ...rest) =>
+        now === auth && state.session?.user === user ? undefined : rule.check(now, ...rest)
+      return notePass(state, { ...rule, check })
+    }
     if (!stillAccepts(rule, auth, request)) return
-    const isUnchanged = before === undefined || areSame(before, contentsOf(auth, request))
-    notePass(state, isUnchanged ? rule : fromNowOn(rule, auth, request, now => rule.check(now, request, 'as-loaded')))
+    if (before === undefined || areSame(before, contentsOf(auth, request))) return notePass(state, rule)
+    const isUnchanged = noticeChanges(rule, auth, request)
+    notePass(state, {
+      ...rule,
+      check: (now, _request, keep) => rule.check(now, request, isUnchanged(now) ? 'as-loaded' : keep),
+    })
   }
 }

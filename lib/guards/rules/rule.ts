@@ -50,6 +50,8 @@ export interface Rule {
   readonly alternatives: readonly TokenScopes[]
   /** When its check passes, the carrier holds what its last `load` found. */
   readonly hasValue?: boolean
+  /** It has a `load` somewhere, though `anyOf` may hide the value. */
+  readonly hasLoader?: boolean
   /** For OpenAPI: it may refuse with a 404. */
   readonly mayHide?: boolean
   /** The rules that were passed to `anyOf`, if that made this one. */

@@ -188,7 +188,7 @@ t.test("a run's work excuses only its own change, and not a later one to the que
       const headers = { cookie: await start({ username: 'ann' }) }
       statuses.push((await app.inject({ url: `/${work}/${later}?org=acme`, headers })).statusCode)
     }
-    t.strictSame(statuses, [200, 403, 401], work)
+    t.strictSame(statuses, [200, work === 'write' ? 403 : 200, 401], work)
   }
 })
 
@@ -199,4 +199,30 @@ t.test('what changes while an async predicate waits is judged before the handler
   const { app, start } = await sessionApp(t, { setUp: app => app.get('/x', { preHandler }, handler) })
   const headers = { cookie: await start({ username: 'ann', org: 'acme' }) }
   t.equal((await app.inject({ url: '/x', headers })).statusCode, 403)
+})
+
+t.test('a right that a run has spent is not asked for again after a body is read, or after a reload', async t => {
+  let credit
+  const hasCredit = loggedIn.permit(async () => credit > 0)
+  const unrelated = loggedIn.load(async () => 'row')
+  const spend = more => request => hasCredit.run(request, () => (credit--, more(request.session))).then(() => {})
+  const write = ({ data }) => void (data.visits = (data.visits ?? 0) + 1)
+  const setUp = app =>
+    app
+      .post('/early', { onRequest: [unrelated, spend(write)] }, handler)
+      .post(
+        '/reload',
+        { preHandler: [spend(session => session.reload()), async ({ session }) => write(session)] },
+        handler,
+      )
+  const { app, start } = await sessionApp(t, { toAuth: ({ username }) => ({ username }), setUp })
+  for (const url of ['/early', '/reload']) {
+    credit = 1
+    const headers = { cookie: await start({ username: 'ann' }) }
+    t.strictSame(
+      [(await app.inject({ method: 'POST', url, headers, body: { a: 1 } })).statusCode, credit],
+      [200, 0],
+      url,
+    )
+  }
 })
