@@ -46,7 +46,8 @@ function repeatBeneathMiddleware(raw: FastifyReply['raw'], change: LastChange): 
   const stream: unknown = Reflect.get(raw, 'stream')
   const [owner, name] = isObject(stream) ? [stream, 'respond'] : [raw, '_storeHeader']
   const lastStep: unknown = Reflect.get(owner, name)
-  if (typeof lastStep !== 'function') return false
+  // Other runtimes have the method too, and send without it.
+  if (typeof lastStep !== 'function' || 'bun' in process.versions || 'deno' in process.versions) return false
   return Reflect.set(owner, name, (...args: unknown[]): unknown => {
     // Both are passed the object in which the response keeps its headers, so they see what this sets.
     change.amend()

@@ -1,11 +1,13 @@
 import type { IncomingMessage } from 'node:http'
 import { parse } from 'node:querystring'
 import type { FastifyBaseLogger, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import { WatchedPromise } from '../async/watched-promise.js'
 import { placementsIn } from '../auth/placement.js'
 import { authenticateReadOnly } from '../auth/read-only.js'
 import { freshCopyOf } from '../guards/rules/progress.js'
 import { announceRefusal } from '../reporting/audit.js'
 import { errors } from '../reporting/errors.js'
+import { logFailure } from '../reporting/warn-once.js'
 import { crossSiteError } from '../http/cross-site.js'
 import { privateValue } from '../http/fastify-internals.js'
 import { hasSuppliedToken, settledView, withoutLateHeaders } from '../http/handshake.js'
@@ -97,10 +99,14 @@ export function rawAuth(scope: AnyScope): {
   (raw: IncomingMessage): Promise<FastifyRequest>
 } {
   const read = requestReader('rawAuth', scope, inOwnScope)
-  return async (raw: IncomingMessage, options?: { token?: unknown }) => {
+  const authenticate = async (raw: IncomingMessage, options?: { token?: unknown }) => {
     if (typeof raw?.headers !== 'object' || 'routeOptions' in raw)
       throw new errors.InvalidUse("The function from rawAuth() takes Node's request, such as socket.request")
     const authorization = bearerHeader(options?.token)
     return read(authorization ? settledView(raw, authorization) : withoutLateHeaders(raw), routedUpgrades.get(raw))
   }
+  // Any page can cause the cross-site 403, so a chain with no `catch` must not end the process.
+  const report = (error: unknown) =>
+    logFailure((scope as FastifyInstance).log, error, 'rawAuth() failed, and nobody awaited it')
+  return (...args: Parameters<typeof authenticate>) => WatchedPromise.of(authenticate(...args), report)
 }

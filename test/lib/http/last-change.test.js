@@ -128,3 +128,13 @@ for (const [name, plugin] of Object.entries({ '@fastify/express': fastifyExpress
     }
   })
 }
+
+t.test("on a runtime that sends without Node's last step, the cookie is added ahead of the middleware", async t => {
+  Object.defineProperty(process.versions, 'bun', { configurable: true, value: '1.5.0' })
+  t.teardown(() => delete process.versions.bun)
+  const seen = []
+  const { app } = await sessionApp(t, { before: async app => void (await app.register(middie)).use(wrapper(seen)) })
+  app.get('/in', ({ session }) => session.login({ username: 'ann' }).then(() => 'in'))
+  await app.inject('/in')
+  t.match(JSON.stringify(seen.slice(0, 2)), 'sid=')
+})

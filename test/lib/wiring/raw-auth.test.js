@@ -235,3 +235,10 @@ t.test("rawAuth runs none of the app's hooks, and takes no route's config", asyn
   t.strictSame([String((await once(socket, 'message'))[0]), seen], ['member', ['hook']])
   socket.terminate()
 })
+
+t.test('a cross-site refusal that nobody catches is logged, and ends no process', async t => {
+  const { app, serverErrors } = await stage(t)
+  void rawAuth(app)(raw({ origin: 'https://evil.example' })).then(() => t.fail('it was let in'))
+  await until(() => serverErrors().length > 0)
+  t.match(serverErrors(), [/nobody awaited it/])
+})
