@@ -8,7 +8,7 @@ import { logFailure } from '../reporting/warn-once.js'
 import { type AnyScope, requestReader } from '../wiring/raw-auth.js'
 import { type AdmittedCall, admit, checkGuard, reportLostChange, watchOptionsOf } from './caller.js'
 import { authorizationIn } from './client-token.js'
-import { hasLapsed, isOutage, TIME_TO_ANSWER } from './transports.js'
+import { hasLapsed, isOutage, isValid, TIME_TO_ANSWER } from './transports.js'
 
 /** A server or a socket, whatever the types of its events. */
 type AnyServer = Pick<Server, 'engine' | 'close'>
@@ -40,7 +40,7 @@ interface OpenSocket<User> extends AdmittedCall<User> {
   /** Resolves once the last event has been judged, and its handler has started. */
   turn: Promise<unknown>
   waitingEvents: number
-  /** The server has closed it. Its client may be back already, and an event that still waits could undo a newer one. */
+  /** The server has closed its transport. Its client may be back already, and an event that still waits could undo a newer one. */
   isCutOff: boolean
 }
 
@@ -118,7 +118,7 @@ export function guardSockets<User>(
     if (record === undefined) return reconnect(socket)
     const stop = guard.watch(record.request, () => reconnect(socket), watchOptions)
     socket.once('disconnect', reason => {
-      record.isCutOff = /forced|server/.test(reason)
+      record.isCutOff = /forced|shutting down/.test(reason)
       stop()
     })
   }
@@ -144,7 +144,9 @@ export function guardSockets<User>(
       return await judge(socket, recordOf(socket).authorization, g)
     } catch (error) {
       // A socket's credentials never change. This close first sends what is waiting, such as the refusal.
-      if (hasLapsed(error)) setTimeout(() => socket.conn.close(), TIME_TO_ANSWER).unref()
+      const record = open.get(socket)
+      if (record && isValid(record.request) && hasLapsed(error))
+        setTimeout(() => socket.conn.close(), TIME_TO_ANSWER).unref()
       throw error
     }
   }

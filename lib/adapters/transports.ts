@@ -23,6 +23,15 @@ export const isOutage = (error: unknown): boolean => error instanceof errors.Una
 export const hasLapsed = (error: unknown): boolean =>
   error instanceof errors.Unauthorized && Reflect.get(error, 'reason') !== 'missing'
 
+/**
+ * Says whether credentials have named a user, and none of them had lapsed. Only a socket of which that was once true is closed
+ * for lapsed ones, since its client could otherwise come back with the same credentials for ever.
+ */
+export function isValid(request: FastifyRequest): boolean {
+  const state = AuthState.of(request)
+  return state?.isStranger === false && state.reason === 'missing'
+}
+
 /** An `event` is a field in an event of a GraphQL subscription, which the client has not asked for anew. */
 export type CallKind = 'call' | 'mutation' | 'subscription' | 'event'
 
@@ -59,7 +68,6 @@ export class SocketTransport implements Transport {
   readonly #read: ReadRequest
   readonly #handshake: IncomingMessage
   readonly #socket: WebSocketLike
-  /** Its credentials have named a user, and none of them had lapsed. */
   #wasValid = false
   #isClosing = false
 
@@ -71,8 +79,7 @@ export class SocketTransport implements Transport {
 
   async authenticate(authorization: string | undefined): Promise<FastifyRequest> {
     const request = await this.#read(settledView(this.#handshake, authorization), routedUpgrades.get(this.#handshake))
-    const state = AuthState.of(request)
-    this.#wasValid ||= state?.isStranger === false && state.reason === 'missing'
+    this.#wasValid ||= isValid(request)
     return request
   }
 

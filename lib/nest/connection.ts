@@ -3,7 +3,7 @@ import { type ArgumentsHost, Logger } from '@nestjs/common'
 import type { FastifyRequest } from 'fastify'
 import type { WatchOptions } from '../../types/guard.js'
 import { admit, Caller, type Judge } from '../adapters/caller.js'
-import { hasLapsed, TIME_TO_ANSWER, type Transport } from '../adapters/transports.js'
+import { hasLapsed, isValid, TIME_TO_ANSWER, type Transport } from '../adapters/transports.js'
 import { settledView } from '../http/handshake.js'
 import type { ReadRequest } from '../wiring/raw-auth.js'
 import { allOf, type Proofs } from './all-of.js'
@@ -13,6 +13,9 @@ import type { AnyGuard } from './marks.js'
 const MOST_WAITING_MESSAGES = 10_000
 
 export const logger = new Logger('AuthSuiteModule')
+
+/** The handshakes whose credentials have been valid, as the connection opened or at a message. */
+const onceValid = new WeakSet<IncomingMessage>()
 
 /** What a connection needs of its app. */
 export interface GatewayHost {
@@ -36,6 +39,7 @@ export class ConnectionGuards {
   async admit(key: object, handshake: IncomingMessage, authorization?: string): Promise<void> {
     if (this.#judge === undefined) return
     const request = await this.host.read(settledView(handshake, authorization), undefined)
+    if (isValid(request)) onceValid.add(handshake)
     this.#admitted.set(key, (await admit(this.#judge, request)).request)
   }
 
@@ -92,14 +96,20 @@ export class GatewayConnection implements Transport {
     return verdict
   }
 
-  authenticate(authorization: string | undefined): Promise<FastifyRequest> {
-    return this.host.read(settledView(this.#parts.handshake, authorization), undefined)
+  async authenticate(authorization: string | undefined): Promise<FastifyRequest> {
+    const request = await this.host.read(settledView(this.#parts.handshake, authorization), undefined)
+    if (isValid(request)) onceValid.add(this.#parts.handshake)
+    return request
   }
 
   /** A socket's credentials never change, so the client must bring its present ones on a new socket. */
   beforeFailure(error: unknown): Promise<void> {
-    if (hasLapsed(error)) setTimeout(this.#parts.close, TIME_TO_ANSWER).unref()
+    if (hasLapsed(error) && onceValid.has(this.#parts.handshake)) this.reconnectOnceTold()
     return Promise.resolve()
+  }
+
+  reconnectOnceTold(): void {
+    setTimeout(this.#parts.close, TIME_TO_ANSWER).unref()
   }
 
   reconnect(): void {

@@ -70,7 +70,7 @@ export class Enforcer implements CanActivate, NestInterceptor {
     const onRefusal = (error: unknown): void => {
       noteRefusal(context, error)
       // As after a watch, the client must come back unless it has only lost a right.
-      if (!isLostRight((error as Error | undefined)?.cause)) GatewayConnection.ofCall(context)?.reconnect()
+      if (!isLostRight((error as Error | undefined)?.cause)) GatewayConnection.ofCall(context)?.reconnectOnceTold()
     }
     return from(admitCall(context, admission.caller, admission.judge)).pipe(
       tap({ error: onRefusal }),

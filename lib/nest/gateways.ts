@@ -18,17 +18,21 @@ import { guardWs } from './ws-gate.js'
 const SERVER = 'authSuiteServer'
 const LIFECYCLE_HOOKS = ['afterInit', 'handleConnection', 'handleDisconnect']
 
-/** Every server that Nest has given a gateway. A hybrid app's microservice can give it a second one. */
+/** Every server that Nest has given a gateway. A hybrid app's microservice can give it a second one, even after the boot. */
 const serversOf = new WeakMap<object, Set<unknown>>()
+const onLateServer = new WeakMap<object, (server: unknown) => void>()
 
 function noteServer(this: object, server: unknown): void {
-  if (server) serversOf.set(this, (serversOf.get(this) ?? new Set()).add(server))
+  const servers = serversOf.get(this) ?? new Set()
+  if (!server || servers.has(server)) return
+  serversOf.set(this, servers.add(server))
+  onLateServer.get(this)?.(server)
 }
 
-const gatewaysIn = (modules: ModulesContainer): { type: Type; servers: unknown[] }[] =>
+const gatewaysIn = (modules: ModulesContainer): { type: Type; instance: unknown; servers: unknown[] }[] =>
   listed(modules, 'providers').flatMap(({ type, instance }) =>
     type && Reflect.hasMetadata(KEYS.gateway, type)
-      ? { type, servers: [...(serversOf.get(instance as object) ?? [])] }
+      ? { type, instance, servers: [...(serversOf.get(instance as object) ?? [])] }
       : [],
   )
 
@@ -52,18 +56,19 @@ export function prepareGateways(modules: ModulesContainer): void {
   }
 }
 
+function guardServer(server: unknown, type: Type, host: GatewayHost): void {
+  const guards = guardsOf(type, undefined, host.fallback)
+  const has = (method: string) => isObject(server) && typeof server[method] === 'function'
+  if (has('use') && has('to')) guardSocketIo(server as Namespace, new ConnectionGuards(host, guards))
+  else if (has('handleUpgrade')) guardWs(server as WebSocketServer, new ConnectionGuards(host, guards))
+  else if (guards.length > 0)
+    throw new errors.InvalidUse(`${type.name} cannot be guarded. Serve it with Nest's adapter for socket.io or ws`)
+}
+
 export function guardGateways(modules: ModulesContainer, host: GatewayHost): void {
-  for (const { type, servers } of gatewaysIn(modules)) {
-    const [guards, [server, another]] = [guardsOf(type, undefined, host.fallback), servers]
-    if (another !== undefined && guards.length > 0)
-      throw new errors.InvalidUse(
-        `A microservice serves ${type.name} too, unguarded. Await app.init() before you start it`,
-      )
-    const has = (method: string) => isObject(server) && typeof server[method] === 'function'
-    if (has('use') && has('to')) guardSocketIo(server as Namespace, new ConnectionGuards(host, guards))
-    else if (has('handleUpgrade')) guardWs(server as WebSocketServer, new ConnectionGuards(host, guards))
-    else if (guards.length > 0)
-      throw new errors.InvalidUse(`${type.name} cannot be guarded. Serve it with Nest's adapter for socket.io or ws`)
+  for (const { type, instance, servers } of gatewaysIn(modules)) {
+    for (const server of servers.length > 0 ? servers : [undefined]) guardServer(server, type, host)
+    if (isObject(instance)) onLateServer.set(instance, server => guardServer(server, type, host))
   }
 }
 

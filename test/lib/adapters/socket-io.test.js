@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises'
-import { anyOf } from 'fastify-auth-suite'
+import { anyOf, guard } from 'fastify-auth-suite'
 import { guardSockets } from 'fastify-auth-suite/socket.io'
 import { Server } from 'socket.io'
 import { io as dial } from 'socket.io-client'
@@ -195,5 +195,28 @@ t.test(
       await setTimeout(100)
       t.strictSame(ran, expected, closer)
     }
+  },
+)
+
+t.test(
+  'where visitors may connect, a client with a dead cookie is told so, and does not reconnect for ever',
+  async t => {
+    const s = await stage(t, s => {
+      const io = new Server(s.app.server)
+      const sockets = guardSockets(
+        io,
+        s.app,
+        guard(() => true),
+      )
+      io.on('connection', socket => sockets.on(socket, 'me', loggedIn, auth => auth.username))
+      s.app.addHook('preClose', async () => void io.engine.close())
+    })
+    const extraHeaders = await s.logIn()
+    await s.logOut()
+    const socket = dial(s.url, { forceNew: true, transports: ['websocket'], extraHeaders })
+    t.teardown(() => socket.close())
+    t.strictSame(await socket.emitWithAck('me'), { code: 'AUTH_UNAUTHORIZED' })
+    await setTimeout(200)
+    t.ok(socket.connected)
   },
 )

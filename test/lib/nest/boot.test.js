@@ -1,5 +1,6 @@
 import { session } from 'fastify-auth-suite'
 import { firstValueFrom } from 'rxjs'
+import { io as dial } from 'socket.io-client'
 import t from 'tap'
 import { loggedIn } from '../../support/app.js'
 import { freePort } from '../../support/processes.js'
@@ -114,20 +115,33 @@ await onEachRelease(t, ['microservices', 'websockets', 'platform-express'], (t, 
     }
   })
 
-  t.test("a gateway that a hybrid app's microservice would serve too is guarded, or stops the boot", async t => {
-    const settings = await overTcp()
-    const servers = new Set()
-    const providers = [decorated([nest.WebSocketGateway()], { afterInit: [[], server => void servers.add(server)] })]
-    async function main(app) {
-      const service = app.connectMicroservice(settings, { inheritAppConfig: true, deferInitialization: true })
-      t.teardown(() => service.close())
-      await app.startAllMicroservices()
+  t.test("each server that a hybrid app's microservice gives a gateway is guarded, whichever starts first", async t => {
+    for (const isAppFirst of [false, true]) {
+      const [settings, servers] = [await overTcp(), new Set()]
+      const providers = [decorated([nest.WebSocketGateway()], { afterInit: [[], server => void servers.add(server)] })]
+      async function main(app) {
+        app.connectMicroservice(settings, { inheritAppConfig: true, deferInitialization: true })
+        if (isAppFirst) await app.init()
+        await app.startAllMicroservices()
+      }
+      const s = await boot(t, { providers, main })
+      const ports = [...servers].flatMap(server => server.httpServer?.address()?.port ?? [])
+      t.ok(ports.length > 0)
+      for (const port of ports) {
+        const answers = []
+        for (const extraHeaders of [{}, await s.logIn()]) {
+          const options = { forceNew: true, reconnection: false, transports: ['polling'], extraHeaders }
+          const socket = dial(`http://127.0.0.1:${port}`, options)
+          answers.push(
+            await new Promise(resolve =>
+              socket.on('connect', () => resolve('in')).on('connect_error', error => resolve(error.data?.code)),
+            ),
+          )
+          socket.close()
+        }
+        t.strictSame(answers, ['AUTH_UNAUTHORIZED', 'in'])
+      }
     }
-    const failure = await boot(t, { providers, main }).then(
-      () => 'none',
-      error => error.message,
-    )
-    t.match(failure, servers.size > 1 ? /A microservice serves .* too/ : /^none$/, `${servers.size} servers`)
   })
 
   t.test('a gateway that cannot be guarded stops the boot', async t => {

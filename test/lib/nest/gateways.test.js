@@ -182,6 +182,16 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     t.match((await once(socket.emit('fail'), 'disconnect'))[0], /^transport/)
   })
 
+  t.test('on a public gateway, a client with a dead cookie is told so, and does not reconnect for ever', async t => {
+    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))], ['websocket'])
+    const headers = await s.logIn()
+    await s.logOut()
+    const { call, socket } = s.client(headers)
+    t.equal(await call('me'), 'AUTH_UNAUTHORIZED')
+    await setTimeout(200)
+    t.ok(socket.connected)
+  })
+
   t.test("a gateway's messages are judged under a class decorator that returns a proxy", async t => {
     const s = await overSocketIo(
       t,
