@@ -38,13 +38,12 @@ export function beforeWork(rule: Rule, state: AuthState, judged: object | null):
     const { auth } = state
     if (state.readOnly !== undefined || state.reply.sent || auth === null || state.session?.user !== user) return
     // What is noted after a change is a rule of its own, since the same guard on the route must still be asked about it.
-    if (auth !== judged) {
-      // `reload()` or a second login has made a new object for the same user. No predicate has seen it.
+    if (auth !== judged || !stillAccepts(rule, auth, request)) {
+      // The work has spent the right, or `reload()` has made a new object for the same user. Only who is asking still counts.
       const check: Check = (now, ...rest) =>
         now === auth && state.session?.user === user ? undefined : rule.check(now, ...rest)
       return notePass(state, { ...rule, check })
     }
-    if (!stillAccepts(rule, auth, request)) return
     if (before === undefined || areSame(before, contentsOf(auth, request))) return notePass(state, rule)
     const isUnchanged = noticeChanges(rule, auth, request)
     notePass(state, {

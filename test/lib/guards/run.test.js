@@ -97,6 +97,9 @@ t.test('a pass by run in a hook is checked again before the handler, unless its 
     ['assignment', 'nothing', 200],
     ['login', 'nothing', 200],
     ['spend', 'nothing', 200],
+    ['spend', 'count', 200],
+    ['spend', 'destroy', 401],
+    ['spend', 'login', 403],
   ]) {
     const headers = { cookie: await start({ username: 'boss', admin: true, count: 0 }) }
     t.equal((await app.inject({ url: '/x', query: { work, later }, headers })).statusCode, status, `${work}, ${later}`)
