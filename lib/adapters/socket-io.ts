@@ -118,7 +118,8 @@ export function guardSockets<User>(
     if (record === undefined) return reconnect(socket)
     const stop = guard.watch(record.request, () => reconnect(socket), watchOptions)
     socket.once('disconnect', reason => {
-      record.isCutOff = /forced|shutting down/.test(reason)
+      // `disconnect(true)` closes the transport just after this event, and a plain `disconnect()` leaves it open.
+      if (/forced|server/.test(reason)) queueMicrotask(() => (record.isCutOff = socket.conn.readyState !== 'open'))
       stop()
     })
   }

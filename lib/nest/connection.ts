@@ -4,6 +4,7 @@ import type { FastifyRequest } from 'fastify'
 import type { WatchOptions } from '../../types/guard.js'
 import { admit, Caller, type Judge } from '../adapters/caller.js'
 import { hasLapsed, isValid, TIME_TO_ANSWER, type Transport } from '../adapters/transports.js'
+import { intervalOf } from '../guards/watch.js'
 import { settledView } from '../http/handshake.js'
 import type { ReadRequest } from '../wiring/raw-auth.js'
 import { allOf, type Proofs } from './all-of.js'
@@ -13,9 +14,6 @@ import type { AnyGuard } from './marks.js'
 const MOST_WAITING_MESSAGES = 10_000
 
 export const logger = new Logger('AuthSuiteModule')
-
-/** The handshakes whose credentials have been valid, as the connection opened or at a message. */
-const onceValid = new WeakSet<IncomingMessage>()
 
 /** What a connection needs of its app. */
 export interface GatewayHost {
@@ -39,7 +37,6 @@ export class ConnectionGuards {
   async admit(key: object, handshake: IncomingMessage, authorization?: string): Promise<void> {
     if (this.#judge === undefined) return
     const request = await this.host.read(settledView(handshake, authorization), undefined)
-    if (isValid(request)) onceValid.add(handshake)
     this.#admitted.set(key, (await admit(this.#judge, request)).request)
   }
 
@@ -68,6 +65,8 @@ export class GatewayConnection implements Transport {
   readonly #parts: SocketParts
   #turn: Promise<unknown> = Promise.resolve()
   #waitingMessages = 0
+  #wasValid = false
+  readonly #openedAt = performance.now()
 
   private constructor(host: GatewayHost, parts: SocketParts) {
     this.host = host
@@ -98,13 +97,15 @@ export class GatewayConnection implements Transport {
 
   async authenticate(authorization: string | undefined): Promise<FastifyRequest> {
     const request = await this.host.read(settledView(this.#parts.handshake, authorization), undefined)
-    if (isValid(request)) onceValid.add(this.#parts.handshake)
+    this.#wasValid ||= isValid(request)
     return request
   }
 
   /** A socket's credentials never change, so the client must bring its present ones on a new socket. */
   beforeFailure(error: unknown): Promise<void> {
-    if (hasLapsed(error) && onceValid.has(this.#parts.handshake)) this.reconnectOnceTold()
+    // Nothing is read as a public gateway's socket opens. If that was long ago, its credentials may have been valid then.
+    const isOld = () => performance.now() - this.#openedAt > intervalOf(this.host.watchOptions)
+    if (hasLapsed(error) && (this.#wasValid || isOld())) this.reconnectOnceTold()
     return Promise.resolve()
   }
 

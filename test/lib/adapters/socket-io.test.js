@@ -175,6 +175,8 @@ t.test(
   async t => {
     for (const [closer, expected] of [
       ['server', []],
+      ['kick', []],
+      ['namespace', [1, 2]],
       ['client', [1, 2]],
     ]) {
       const [gate, ran] = [latch(), []]
@@ -187,7 +189,8 @@ t.test(
       await gate.reached
       await setTimeout(20)
       if (closer === 'server') onServer.conn.close(true)
-      else socket.close()
+      else if (closer === 'client') socket.close()
+      else onServer.disconnect(closer === 'kick')
       const closed = onServer
       await until(() => closed.disconnected)
       gate.open()

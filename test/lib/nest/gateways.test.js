@@ -6,7 +6,7 @@ import t from 'tap'
 import WebSocket from 'ws'
 import { loggedIn, until } from '../../support/app.js'
 import { firstOf, testRules } from '../adapters/rules.js'
-import { withReads } from '../adapters/stage.js'
+import { tokenFor, withReads } from '../adapters/stage.js'
 import { onEachRelease } from './releases.js'
 import { decorated, nestSite } from './site.js'
 
@@ -183,7 +183,9 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
   })
 
   t.test('on a public gateway, a client with a dead cookie is told so, and does not reconnect for ever', async t => {
-    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))], ['websocket'])
+    const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))], ['websocket'], {
+      every: '1h',
+    })
     const headers = await s.logIn()
     await s.logOut()
     const { call, socket } = s.client(headers)
@@ -191,6 +193,21 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     await setTimeout(200)
     t.ok(socket.connected)
   })
+
+  t.test(
+    'on a public gateway, a client that has only listened until its token lapsed comes back with a new one',
+    async t => {
+      const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))], ['websocket'])
+      let token = tokenFor('ann', 'old')
+      const { call, socket } = s.client({}, () => ({ token }))
+      await once(socket, 'connect')
+      await setTimeout(100)
+      s.revoked.add('old')
+      token = tokenFor('ann', 'new')
+      t.equal((await Promise.all([call('me'), once(socket, 'connect')]))[0], 'AUTH_UNAUTHORIZED')
+      t.equal(await call('me'), 'ann')
+    },
+  )
 
   t.test("a gateway's messages are judged under a class decorator that returns a proxy", async t => {
     const s = await overSocketIo(
