@@ -119,7 +119,9 @@ export function guardSockets<User>(
     const stop = guard.watch(record.request, () => reconnect(socket), watchOptions)
     socket.once('disconnect', reason => {
       // `disconnect(true)` closes the transport just after this event, and a plain `disconnect()` leaves it open.
-      if (/forced|server/.test(reason)) queueMicrotask(() => (record.isCutOff = socket.conn.readyState !== 'open'))
+      if (reason === 'server namespace disconnect')
+        queueMicrotask(() => (record.isCutOff = socket.conn.readyState !== 'open'))
+      else record.isCutOff = /forced|shutting down/.test(reason)
       stop()
     })
   }

@@ -53,6 +53,8 @@ export interface SessionView extends Proof {
   readonly auth: object
   /** Who the stored session belongs to, or `null` if it is anonymous. */
   readonly user: string | null
+  /** Who its data names now, which the next save will make its user. */
+  readonly namedUser: string | null | undefined
   /** The id of the stored session, if there is one. */
   readonly storedId: string | undefined
   /** Text that changes whenever the data does. */

@@ -113,9 +113,6 @@ class Watch {
   }
 }
 
-export const intervalOf = (options: WatchOptions): number =>
-  new Options('watch', options, ['every']).timeout('every', '10s')
-
 /** `g.watch`. Returns the function that stops it. */
 export function watchRule(
   rule: Rule,
@@ -126,5 +123,5 @@ export function watchRule(
   const state = enterByCall('watch', request)
   if (typeof onEnd !== 'function')
     throw new errors.InvalidUse('watch() takes a callback, such as () => socket.close(1008)')
-  return new Watch(rule, state, onEnd, intervalOf(options)).stop
+  return new Watch(rule, state, onEnd, new Options('watch', options, ['every']).timeout('every', '10s')).stop
 }

@@ -4,7 +4,6 @@ import type { FastifyRequest } from 'fastify'
 import type { WatchOptions } from '../../types/guard.js'
 import { admit, Caller, type Judge } from '../adapters/caller.js'
 import { hasLapsed, isValid, TIME_TO_ANSWER, type Transport } from '../adapters/transports.js'
-import { intervalOf } from '../guards/watch.js'
 import { settledView } from '../http/handshake.js'
 import type { ReadRequest } from '../wiring/raw-auth.js'
 import { allOf, type Proofs } from './all-of.js'
@@ -40,6 +39,12 @@ export class ConnectionGuards {
     this.#admitted.set(key, (await admit(this.#judge, request)).request)
   }
 
+  /** Says whether a socket was admitted with valid credentials. A public gateway reads none as its sockets open. */
+  wasValid(key: object): boolean {
+    const request = this.#admitted.get(key)
+    return request !== undefined && isValid(request)
+  }
+
   /** Calls `close` once the guards would refuse the socket, or at once if it has not passed them. Returns what stops it. */
   watch(key: object, close: () => void): () => void {
     const request = this.#admitted.get(key)
@@ -52,6 +57,7 @@ export class ConnectionGuards {
 interface SocketParts {
   readonly handshake: IncomingMessage
   readonly authorization?: string | undefined
+  readonly wasValidAtFirst: () => boolean
   /** Closes the socket in the way that makes its client come back, after sending what is waiting. */
   readonly close: () => void
 }
@@ -66,7 +72,6 @@ export class GatewayConnection implements Transport {
   #turn: Promise<unknown> = Promise.resolve()
   #waitingMessages = 0
   #wasValid = false
-  readonly #openedAt = performance.now()
 
   private constructor(host: GatewayHost, parts: SocketParts) {
     this.host = host
@@ -103,9 +108,7 @@ export class GatewayConnection implements Transport {
 
   /** A socket's credentials never change, so the client must bring its present ones on a new socket. */
   beforeFailure(error: unknown): Promise<void> {
-    // Nothing is read as a public gateway's socket opens. If that was long ago, its credentials may have been valid then.
-    const isOld = () => performance.now() - this.#openedAt > intervalOf(this.host.watchOptions)
-    if (hasLapsed(error) && (this.#wasValid || isOld())) this.reconnectOnceTold()
+    if (hasLapsed(error) && (this.#wasValid || this.#parts.wasValidAtFirst())) this.reconnectOnceTold()
     return Promise.resolve()
   }
 

@@ -37,7 +37,8 @@ export function guardWs(server: WebSocketServer, guards: ConnectionGuards): void
   }) satisfies VerifyClient
 
   server.prependListener('connection', (socket: WebSocket, handshake: IncomingMessage) => {
-    GatewayConnection.open(socket, guards.host, { handshake, close: () => close(socket) })
+    const wasValidAtFirst = () => guards.wasValid(handshake)
+    GatewayConnection.open(socket, guards.host, { handshake, wasValidAtFirst, close: () => close(socket) })
     const stop = guards.watch(handshake, () => close(socket))
     socket.once('close', stop)
   })

@@ -128,6 +128,15 @@ export class RequestSession implements SessionView {
     return 'record' in this.#state ? this.#state.record.user : null
   }
 
+  get namedUser(): string | null | undefined {
+    try {
+      return this.#identify()
+    } catch {
+      // The final save will report that.
+      return undefined
+    }
+  }
+
   get fingerprint(): string | undefined {
     try {
       return this.#tracked.encode()

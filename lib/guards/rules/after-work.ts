@@ -29,6 +29,14 @@ function noticeChanges(rule: Rule, auth: object, request: FastifyRequest): (now:
   return now => areSame(described, describe(now)) && (!rule.hasLoader || hasSameInputs(inputs, request))
 }
 
+/** Returns values that differ after a login, a logout, an assignment of the user, or another mechanism's verdict. */
+const whoIsAsking = ({ session, proof, source }: AuthState): unknown[] => [
+  proof,
+  source,
+  session?.user,
+  session?.namedUser,
+]
+
 /** Call it between a `run`'s check and its work. Returns the function to call once that work is over. */
 export function beforeWork(rule: Rule, state: AuthState, judged: object | null): () => void {
   const [{ request }, user] = [state.reply, state.session?.user]
@@ -40,8 +48,8 @@ export function beforeWork(rule: Rule, state: AuthState, judged: object | null):
     // What is noted after a change is a rule of its own, since the same guard on the route must still be asked about it.
     if (auth !== judged || !stillAccepts(rule, auth, request)) {
       // The work has spent the right, or `reload()` has made a new object for the same user. Only who is asking still counts.
-      const check: Check = (now, ...rest) =>
-        now === auth && state.session?.user === user ? undefined : rule.check(now, ...rest)
+      const asker = whoIsAsking(state)
+      const check: Check = (...args) => (areSame(asker, whoIsAsking(state)) ? undefined : rule.check(...args))
       return notePass(state, { ...rule, check })
     }
     if (before === undefined || areSame(before, contentsOf(auth, request))) return notePass(state, rule)

@@ -176,6 +176,7 @@ t.test(
     for (const [closer, expected] of [
       ['server', []],
       ['kick', []],
+      ['shutdown', []],
       ['namespace', [1, 2]],
       ['client', [1, 2]],
     ]) {
@@ -189,6 +190,7 @@ t.test(
       await gate.reached
       await setTimeout(20)
       if (closer === 'server') onServer.conn.close(true)
+      else if (closer === 'shutdown') void s.io.close()
       else if (closer === 'client') socket.close()
       else onServer.disconnect(closer === 'kick')
       const closed = onServer

@@ -99,6 +99,7 @@ t.test('a pass by run in a hook is checked again before the handler, unless its 
     ['spend', 'nothing', 200],
     ['spend', 'count', 200],
     ['spend', 'destroy', 401],
+    ['spend', 'assignment', 401],
     ['spend', 'login', 403],
   ]) {
     const headers = { cookie: await start({ username: 'boss', admin: true, count: 0 }) }
@@ -228,4 +229,18 @@ t.test('a right that a run has spent is not asked for again after a body is read
       url,
     )
   }
+})
+
+t.test("after a run has spent a right, a later hook's reload refuses only a session that has ended", async t => {
+  const hasCredit = loggedIn.permit(auth => auth.credit > 0)
+  const reload = async ({ query, server, session }) => {
+    if (query.revoke) await server.sessions.revokeAll('ann')
+    await session.reload()
+  }
+  const preHandler = [request => hasCredit.run(request, auth => void auth.credit--), reload]
+  const toAuth = ({ username }) => ({ username, credit: credits.shift() })
+  const { app, start } = await sessionApp(t, { toAuth, setUp: app => app.get('/x', { preHandler }, handler) })
+  const [credits, headers] = [[1, 0, 1], { cookie: await start({ username: 'ann' }) }]
+  t.equal((await app.inject({ url: '/x', headers })).statusCode, 200)
+  t.equal((await app.inject({ url: '/x?revoke=1', headers })).statusCode, 401)
 })

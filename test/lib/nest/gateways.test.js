@@ -195,13 +195,17 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
   })
 
   t.test(
-    'on a public gateway, a client that has only listened until its token lapsed comes back with a new one',
+    "a guarded gateway's client whose token has lapsed ahead of its first message comes back with a new one",
     async t => {
-      const s = await overSocketIo(t, s => [decorated([WebSocketGateway(), Public()], messages(s))], ['websocket'])
+      const s = await overSocketIo(
+        t,
+        s => [decorated([WebSocketGateway(), Allow(loggedIn)], messages(s))],
+        ['websocket'],
+        { every: '1h' },
+      )
       let token = tokenFor('ann', 'old')
       const { call, socket } = s.client({}, () => ({ token }))
       await once(socket, 'connect')
-      await setTimeout(100)
       s.revoked.add('old')
       token = tokenFor('ann', 'new')
       t.equal((await Promise.all([call('me'), once(socket, 'connect')]))[0], 'AUTH_UNAUTHORIZED')
