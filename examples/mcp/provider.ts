@@ -1,5 +1,5 @@
 // An authorization server for trying the example. It lets anyone in as "member", so never deploy it.
-import { generateKeyPairSync, randomBytes } from 'node:crypto'
+import { createPrivateKey, generateKeyPairSync, randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
@@ -24,8 +24,14 @@ export async function startProvider(): Promise<{ issuer: string; server: Server 
   const server = createServer().listen(0, '127.0.0.1')
   await once(server, 'listening')
   const issuer = `http://127.0.0.1:${(server.address() as AddressInfo).port}`
+  // The key is read back from text, since Node 20 can deadlock while it exports a key that it has just generated.
+  const { privateKey } = generateKeyPairSync('rsa', {
+    modulusLength: 2048,
+    publicKeyEncoding: { type: 'spki', format: 'pem' },
+    privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
+  })
   const provider = new Provider(issuer, {
-    jwks: { keys: [generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' })] },
+    jwks: { keys: [createPrivateKey(privateKey).export({ format: 'jwk' })] },
     cookies: { keys: [randomBytes(32).toString('hex')] },
     scopes: ['openid', ...SCOPES],
     ttl: { Interaction: 600, Session: 3600, Grant: 3600, AccessToken: 3600 },

@@ -1,10 +1,10 @@
-import { generateKeyPairSync, randomBytes } from 'node:crypto'
+import { randomBytes } from 'node:crypto'
 import { bearerToken, guard, isWebToken, requireScopes, tokenSigner, WebToken, webToken } from 'fastify-auth-suite'
 import { jwtVerify, UnsecuredJWT } from 'jose'
 import t from 'tap'
 import { challenges, createApp, fakeClock, refusesToBoot } from '../support/app.js'
 import { rfcVectors } from '../support/needs.js'
-import { ecPair, pem, rsaPair, secret, sign, tokenApp } from '../support/tokens.js'
+import { ecPair, keyPair, pem, rsaPair, secret, sign, tokenApp } from '../support/tokens.js'
 
 const rsa = rsaPair()
 const NOW = fakeClock()() / 1000
@@ -15,7 +15,7 @@ t.test('each algorithm agrees with jose, both ways', async t => {
     ES256: ecPair(),
     ES384: ecPair('P-384'),
     ES512: ecPair('P-521'),
-    EdDSA: generateKeyPairSync('ed25519'),
+    EdDSA: keyPair('ed25519'),
   }
   for (const bits of [256, 384, 512])
     Object.assign(pairs, { [`HS${bits}`]: {}, [`RS${bits}`]: rsa, [`PS${bits}`]: rsa })

@@ -1,11 +1,17 @@
-import { generateKeyPairSync } from 'node:crypto'
+import { createPrivateKey, createPublicKey, generateKeyPairSync } from 'node:crypto'
 import { bearerToken, guard, isWebToken, requireScopes } from 'fastify-auth-suite'
 import { SignJWT } from 'jose'
 import { createApp, fakeClock } from './app.js'
 
 export const secret = 'a secret of at least thirty-two bytes'
-export const rsaPair = (modulusLength = 2048) => generateKeyPairSync('rsa', { modulusLength })
-export const ecPair = (namedCurve = 'P-256') => generateKeyPairSync('ec', { namedCurve })
+
+/** The keys are read back from text, since Node 20 can deadlock if it collects garbage while it exports a generated key. */
+export function keyPair(type, options) {
+  const made = generateKeyPairSync(type, { ...options, privateKeyEncoding: { type: 'pkcs8', format: 'pem' } })
+  return { privateKey: createPrivateKey(made.privateKey), publicKey: createPublicKey(made.privateKey) }
+}
+export const rsaPair = (modulusLength = 2048) => keyPair('rsa', { modulusLength })
+export const ecPair = (namedCurve = 'P-256') => keyPair('ec', { namedCurve })
 export const pem = (key, type = key.type === 'public' ? 'spki' : 'pkcs8') => key.export({ format: 'pem', type })
 
 /** Signs with jose, so that no test depends on our own signer being right. */

@@ -19,6 +19,7 @@ import {
 } from '../../support/app.js'
 import { audit } from '../../support/events.js'
 import { onEveryStore } from '../../support/stores.js'
+import { keyPair } from '../../support/tokens.js'
 
 const idOf = cookie => cookie.slice(4, 26)
 const brief = events => events.map(({ type, user, by }) => [type, user, by].filter(Boolean).join(' '))
@@ -170,7 +171,7 @@ t.test('a write that the response hides the loss of is announced once', async t 
 })
 
 t.test('a failing key server is announced, whether or not its old keys still serve', async t => {
-  const { publicKey, privateKey } = (await import('node:crypto')).generateKeyPairSync('ed25519')
+  const { publicKey, privateKey } = keyPair('ed25519')
   let [isUp, time] = [true, Date.now()]
   const fetch = async () => (isUp ? Response.json({ keys: [publicKey.export({ format: 'jwk' })] }) : down())
   const verify = tokenVerifier({ jwks: 'https://keys.example', issuer: 'i', audience: 'a', fetch, now: () => time })

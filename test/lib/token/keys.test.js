@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { createSecretKey, generateKeyPairSync } from 'node:crypto'
+import { createSecretKey } from 'node:crypto'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { bearerToken, tokenSigner } from 'fastify-auth-suite'
@@ -7,7 +7,7 @@ import t from 'tap'
 import { refusesToBoot } from '../../support/app.js'
 import { findProgram, needs } from '../../support/needs.js'
 import { scratchFolder } from '../../support/processes.js'
-import { ecPair, pem, rsaPair, secret, sign, tokenApp } from '../../support/tokens.js'
+import { ecPair, keyPair, pem, rsaPair, secret, sign, tokenApp } from '../../support/tokens.js'
 
 const { publicKey, privateKey } = rsaPair()
 const token = await sign({}, privateKey, { alg: 'RS256' })
@@ -114,7 +114,7 @@ t.test('what cannot be used fails at boot, naming the cause and not the key', as
     [{ publicKey: encrypted('pkcs8') }, /encrypted private key/],
     [{ publicKey: encrypted('pkcs1') }, /encrypted private key/],
     [{ publicKey: rsaPair(1024).publicKey }, /RSA key of 1024 bits/],
-    [{ publicKey: generateKeyPairSync('x25519').publicKey }, /type x25519/],
+    [{ publicKey: keyPair('x25519').publicKey }, /type x25519/],
     [{ publicKey: { ...publicKey.export({ format: 'jwk' }), alg: 'RSA-OAEP' } }, /no signature algorithm/],
   ]) {
     await refusesToBoot(t, bearerToken, options, message)

@@ -1,10 +1,9 @@
-import { generateKeyPairSync } from 'node:crypto'
 import { createDecoder } from 'fast-jwt'
 import { tokenSigner, tokenVerifier } from 'fastify-auth-suite'
 import { jwtVerify } from 'jose'
 import t from 'tap'
 import { fakeClock } from '../../support/app.js'
-import { ecPair, secret, sign, tokenApp } from '../../support/tokens.js'
+import { ecPair, keyPair, secret, sign, tokenApp } from '../../support/tokens.js'
 
 t.test('one token can have its own life and audience, and a copied one is stamped anew', async t => {
   const now = fakeClock(1_000_000)
@@ -41,7 +40,7 @@ t.test('an encrypted key is taken with its passphrase', async t => {
 })
 
 t.test('Ed25519 is accepted under both of its names, and signs under either', async t => {
-  const { publicKey, privateKey } = generateKeyPairSync('ed25519')
+  const { publicKey, privateKey } = keyPair('ed25519')
   for (const options of [
     { publicKey },
     { publicKey, algorithms: ['Ed25519'] },
@@ -49,7 +48,7 @@ t.test('Ed25519 is accepted under both of its names, and signs under either', as
   ]) {
     const { status } = await tokenApp(t, options)
     for (const alg of ['EdDSA', 'Ed25519']) t.equal(await status(sign({}, privateKey, { alg })), 200)
-    t.equal(await status(sign({}, generateKeyPairSync('ed25519').privateKey, { alg: 'Ed25519' })), 401)
+    t.equal(await status(sign({}, keyPair('ed25519').privateKey, { alg: 'Ed25519' })), 401)
   }
   t.equal(
     (await jwtVerify(tokenSigner({ privateKey, algorithm: 'Ed25519' })({}), publicKey)).protectedHeader.alg,
