@@ -14,6 +14,9 @@ const MOST_WAITING_MESSAGES = 10_000
 
 export const logger = new Logger('AuthSuiteModule')
 
+/** The keys of the sockets that any gateway has admitted with valid credentials. A public one reads none at that point. */
+const validAtFirst = new WeakSet<object>()
+
 /** What a connection needs of its app. */
 export interface GatewayHost {
   readonly read: ReadRequest
@@ -36,13 +39,8 @@ export class ConnectionGuards {
   async admit(key: object, handshake: IncomingMessage, authorization?: string): Promise<void> {
     if (this.#judge === undefined) return
     const request = await this.host.read(settledView(handshake, authorization), undefined)
+    if (isValid(request)) validAtFirst.add(key)
     this.#admitted.set(key, (await admit(this.#judge, request)).request)
-  }
-
-  /** Says whether a socket was admitted with valid credentials. A public gateway reads none as its sockets open. */
-  wasValid(key: object): boolean {
-    const request = this.#admitted.get(key)
-    return request !== undefined && isValid(request)
   }
 
   /** Calls `close` once the guards would refuse the socket, or at once if it has not passed them. Returns what stops it. */
@@ -55,9 +53,10 @@ export class ConnectionGuards {
 }
 
 interface SocketParts {
+  /** What `ConnectionGuards` knows the socket by. */
+  readonly key: object
   readonly handshake: IncomingMessage
   readonly authorization?: string | undefined
-  readonly wasValidAtFirst: () => boolean
   /** Closes the socket in the way that makes its client come back, after sending what is waiting. */
   readonly close: () => void
 }
@@ -108,7 +107,7 @@ export class GatewayConnection implements Transport {
 
   /** A socket's credentials never change, so the client must bring its present ones on a new socket. */
   beforeFailure(error: unknown): Promise<void> {
-    if (hasLapsed(error) && (this.#wasValid || this.#parts.wasValidAtFirst())) this.reconnectOnceTold()
+    if (hasLapsed(error) && (this.#wasValid || validAtFirst.has(this.#parts.key))) this.reconnectOnceTold()
     return Promise.resolve()
   }
 

@@ -26,8 +26,8 @@ function guardNamespace(namespace: Namespace, guards: ConnectionGuards): void {
   // A gateway's `afterInit` has run by now, and the middleware that it added must not see strangers.
   middleware.unshift((socket: Socket, next: (error?: Error) => void) => {
     const [handshake, authorization] = [socket.request, authorizationIn(socket.handshake.auth)]
-    const [wasValidAtFirst, close] = [() => guards.wasValid(socket), () => void socket.conn.close()]
-    GatewayConnection.open(socket, guards.host, { handshake, authorization, wasValidAtFirst, close })
+    const close = () => void socket.conn.close()
+    GatewayConnection.open(socket, guards.host, { key: socket, handshake, authorization, close })
     // `next` runs the app's own middleware, so what that throws is refused here too.
     guards
       .admit(socket, handshake, authorization)

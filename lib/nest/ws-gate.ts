@@ -37,8 +37,7 @@ export function guardWs(server: WebSocketServer, guards: ConnectionGuards): void
   }) satisfies VerifyClient
 
   server.prependListener('connection', (socket: WebSocket, handshake: IncomingMessage) => {
-    const wasValidAtFirst = () => guards.wasValid(handshake)
-    GatewayConnection.open(socket, guards.host, { handshake, wasValidAtFirst, close: () => close(socket) })
+    GatewayConnection.open(socket, guards.host, { key: handshake, handshake, close: () => close(socket) })
     const stop = guards.watch(handshake, () => close(socket))
     socket.once('close', stop)
   })

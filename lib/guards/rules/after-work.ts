@@ -29,13 +29,10 @@ function noticeChanges(rule: Rule, auth: object, request: FastifyRequest): (now:
   return now => areSame(described, describe(now)) && (!rule.hasLoader || hasSameInputs(inputs, request))
 }
 
-/** Returns values that differ after a login, a logout, an assignment of the user, or another mechanism's verdict. */
-const whoIsAsking = ({ session, proof, source }: AuthState): unknown[] => [
-  proof,
-  source,
-  session?.user,
-  session?.namedUser,
-]
+/** Returns values that differ once someone else is asking. A session counts only while it is what fills `request.auth`. */
+function whoIsAsking({ auth, session, proof, source }: AuthState): unknown[] {
+  return [proof, source, ...(session?.auth === auth ? [session.data, session.user, session.namedUser] : [auth])]
+}
 
 /** Call it between a `run`'s check and its work. Returns the function to call once that work is over. */
 export function beforeWork(rule: Rule, state: AuthState, judged: object | null): () => void {

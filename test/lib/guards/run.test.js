@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream'
 import { setTimeout } from 'node:timers/promises'
-import { customAuth, loginRedirect, rawAuth } from 'fastify-auth-suite'
+import { customAuth, guard, loginRedirect, rawAuth } from 'fastify-auth-suite'
 import t from 'tap'
 import {
   byHeader,
@@ -244,3 +244,19 @@ t.test("after a run has spent a right, a later hook's reload refuses only a sess
   t.equal((await app.inject({ url: '/x', headers })).statusCode, 200)
   t.equal((await app.inject({ url: '/x?revoke=1', headers })).statusCode, 401)
 })
+
+t.test(
+  "after a run has spent a right, a guest's logout counts, and a session beside another mechanism does not",
+  async t => {
+    const hasCredit = guard(auth => auth.credit > 0)
+    const spend = request => hasCredit.run(request, auth => void auth.credit--)
+    const setUp = async app => {
+      await app.register(customAuth, { authenticate: ({ headers }) => (headers.key ? { credit: 1 } : null) })
+      app.get('/end', { preHandler: [spend, ({ session }) => session.destroy()] }, handler)
+      app.get('/name', { preHandler: [spend, ({ session }) => session.login({ username: 'ann' })] }, handler)
+    }
+    const { app, start } = await sessionApp(t, { setUp })
+    t.equal((await app.inject({ url: '/end', headers: { cookie: await start({ credit: 1 }) } })).statusCode, 401)
+    t.equal((await app.inject({ url: '/name', headers: { key: 'k' } })).statusCode, 200)
+  },
+)

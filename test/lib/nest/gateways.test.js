@@ -199,7 +199,7 @@ await onEachRelease(t, ['websockets', 'platform-ws'], (t, nest) => {
     async t => {
       const s = await overSocketIo(
         t,
-        s => [decorated([WebSocketGateway(), Allow(loggedIn)], messages(s))],
+        s => [decorated([WebSocketGateway(), Public()]), decorated([WebSocketGateway(), Allow(loggedIn)], messages(s))],
         ['websocket'],
         { every: '1h' },
       )
