@@ -31,7 +31,10 @@ function noticeChanges(rule: Rule, auth: object, request: FastifyRequest): (now:
 
 /** Returns values that differ once someone else is asking. A session counts only while it is what fills `request.auth`. */
 function whoIsAsking({ auth, session, proof, source }: AuthState): unknown[] {
-  return [proof, source, ...(session?.auth === auth ? [session.data, session.user, session.namedUser] : [auth])]
+  if (session === undefined || session.auth !== auth) return [proof, source, auth]
+  // A guest has no name, so only the data's object tells one from the next.
+  const isGuest = proof === session && session.user === null
+  return [proof, source, session.user, session.namedUser, isGuest && session.data]
 }
 
 /** Call it between a `run`'s check and its work. Returns the function to call once that work is over. */
@@ -41,10 +44,10 @@ export function beforeWork(rule: Rule, state: AuthState, judged: object | null):
   const before = judged !== null && (answers ?? loads) ? contentsOf(judged, request) : undefined
   return () => {
     const { auth } = state
-    if (state.readOnly !== undefined || state.reply.sent || auth === null || state.session?.user !== user) return
+    if (state.readOnly !== undefined || state.reply.sent || auth === null) return
     // What is noted after a change is a rule of its own, since the same guard on the route must still be asked about it.
-    if (auth !== judged || !stillAccepts(rule, auth, request)) {
-      // The work has spent the right, or `reload()` has made a new object for the same user. Only who is asking still counts.
+    if (auth !== judged || state.session?.user !== user || !stillAccepts(rule, auth, request)) {
+      // The work has spent the right, changed the user, or made a new object by `reload()`. Only who is asking still counts.
       const asker = whoIsAsking(state)
       const check: Check = (...args) => (areSame(asker, whoIsAsking(state)) ? undefined : rule.check(...args))
       return notePass(state, { ...rule, check })

@@ -98,6 +98,8 @@ t.test('a pass by run in a hook is checked again before the handler, unless its 
     ['login', 'nothing', 200],
     ['spend', 'nothing', 200],
     ['spend', 'count', 200],
+    ['login', 'count', 200],
+    ['login', 'destroy', 401],
     ['spend', 'destroy', 401],
     ['spend', 'assignment', 401],
     ['spend', 'login', 403],
@@ -260,3 +262,14 @@ t.test(
     t.equal((await app.inject({ url: '/name', headers: { key: 'k' } })).statusCode, 200)
   },
 )
+
+t.test('after a run has spent a right, the same user may start a session in a header', async t => {
+  const hasCredit = loggedIn.permit(auth => auth.credit > 0)
+  const preHandler = [
+    request => hasCredit.run(request, auth => void auth.credit--),
+    ({ session }) => session.login({ username: 'ann' }, { via: 'header' }),
+  ]
+  const { app, start } = await sessionApp(t, { header: 'key', setUp: app => app.get('/x', { preHandler }, handler) })
+  const headers = { cookie: await start({ username: 'ann', credit: 1 }) }
+  t.equal((await app.inject({ url: '/x', headers })).statusCode, 200)
+})
