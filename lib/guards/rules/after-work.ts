@@ -33,8 +33,8 @@ function noticeChanges(rule: Rule, auth: object, request: FastifyRequest): (now:
 function whoIsAsking({ auth, session, proof, source }: AuthState): unknown[] {
   if (session === undefined || session.auth !== auth) return [proof, source, auth]
   // A guest has no name, so only the data's object tells one from the next.
-  const isGuest = proof === session && session.user === null
-  return [proof, source, session.user, session.namedUser, isGuest && session.data]
+  const isGuest = proof === session && session.namedUser === null
+  return [proof, source, session.namedUser, isGuest && session.data]
 }
 
 /** Call it between a `run`'s check and its work. Returns the function to call once that work is over. */
@@ -45,6 +45,8 @@ export function beforeWork(rule: Rule, state: AuthState, judged: object | null):
   return () => {
     const { auth } = state
     if (state.readOnly !== undefined || state.reply.sent || auth === null) return
+    // Work that logs out has made its handler one for visitors, so nothing is left to check.
+    if (state.session?.user !== user && state.isStranger) return
     // What is noted after a change is a rule of its own, since the same guard on the route must still be asked about it.
     if (auth !== judged || state.session?.user !== user || !stillAccepts(rule, auth, request)) {
       // The work has spent the right, changed the user, or made a new object by `reload()`. Only who is asking still counts.

@@ -75,6 +75,7 @@ t.test('the response does not wait for a run', async t => {
 })
 
 const CHANGES = {
+  save: ({ session }) => session.save(),
   nothing: () => {},
   count: ({ auth }) => auth.count++,
   destroy: ({ session }) => session.destroy(),
@@ -98,7 +99,9 @@ t.test('a pass by run in a hook is checked again before the handler, unless its 
     ['login', 'nothing', 200],
     ['spend', 'nothing', 200],
     ['spend', 'count', 200],
-    ['login', 'count', 200],
+    ['destroy', 'destroy', 200],
+    ['destroy', 'login', 200],
+    ['assignment', 'save', 200],
     ['login', 'destroy', 401],
     ['spend', 'destroy', 401],
     ['spend', 'assignment', 401],
