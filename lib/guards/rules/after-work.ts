@@ -46,7 +46,7 @@ export function beforeWork(rule: Rule, state: AuthState, judged: object | null):
     const { auth } = state
     if (state.readOnly !== undefined || state.reply.sent || auth === null) return
     // Work that logs out has made its handler one for visitors, so nothing is left to check.
-    if (state.session?.user !== user && state.isStranger) return
+    if (state.session?.user !== user && state.isStranger && state.session?.namedUser === null) return
     // What is noted after a change is a rule of its own, since the same guard on the route must still be asked about it.
     if (auth !== judged || state.session?.user !== user || !stillAccepts(rule, auth, request)) {
       // The work has spent the right, changed the user, or made a new object by `reload()`. Only who is asking still counts.

@@ -75,6 +75,7 @@ t.test('the response does not wait for a run', async t => {
 })
 
 const CHANGES = {
+  replace: ({ session }) => session.destroy().then(() => (session.data.username = 'other')),
   save: ({ session }) => session.save(),
   nothing: () => {},
   count: ({ auth }) => auth.count++,
@@ -100,6 +101,7 @@ t.test('a pass by run in a hook is checked again before the handler, unless its 
     ['spend', 'nothing', 200],
     ['spend', 'count', 200],
     ['destroy', 'destroy', 200],
+    ['replace', 'destroy', 401],
     ['destroy', 'login', 200],
     ['assignment', 'save', 200],
     ['login', 'destroy', 401],
